@@ -1,0 +1,162 @@
+//! What every case shares: sizes, names, cores, addresses and a scratch folder.
+
+use std::cell::RefCell;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+use cluster_tests::Address;
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+use tempfile::TempDir;
+
+use crate::names::Names;
+
+/// How much work each case does.
+pub(crate) struct Sizes {
+    pub(crate) runs: usize,
+    pub(crate) run_time: Duration,
+    pub(crate) names: usize,
+    /// The length of the sequence of queries that a run repeats.
+    pub(crate) draws: usize,
+    pub(crate) latency_rates: [u32; 2],
+    pub(crate) many_nodes: usize,
+    pub(crate) scale_names: [usize; 3],
+    /// How long inserts go on in the hope of a merge.
+    pub(crate) merge_wait: Duration,
+    pub(crate) memory_names: usize,
+    /// The pause before resident memory is read.
+    pub(crate) memory_quiet: Duration,
+    /// How long shardns must be idle for its background work to count as done.
+    pub(crate) idle: Duration,
+    pub(crate) bound_mib: usize,
+    pub(crate) snapshot_names: usize,
+}
+
+impl Sizes {
+    pub(crate) fn full(runs: usize, run_time: Duration) -> Self {
+        Self {
+            runs,
+            run_time,
+            names: 100_000,
+            draws: 500_000,
+            latency_rates: [1000, 50_000],
+            many_nodes: 30,
+            scale_names: [100_000, 500_000, 5_000_000],
+            merge_wait: Duration::from_secs(40),
+            memory_names: 400_000,
+            memory_quiet: Duration::from_secs(3),
+            idle: Duration::from_millis(1100),
+            bound_mib: 64,
+            snapshot_names: 1_000_000,
+        }
+    }
+
+    pub(crate) fn smoke() -> Self {
+        Self {
+            runs: 1,
+            run_time: Duration::from_millis(200),
+            names: 1000,
+            draws: 5000,
+            latency_rates: [500, 2000],
+            many_nodes: 5,
+            scale_names: [500, 1000, 2000],
+            merge_wait: Duration::from_millis(300),
+            memory_names: 4000,
+            memory_quiet: Duration::from_millis(100),
+            idle: Duration::from_millis(100),
+            bound_mib: 1,
+            snapshot_names: 2000,
+        }
+    }
+
+    /// The length of a run that no speed target rests on.
+    pub(crate) fn short_time(&self) -> Duration {
+        self.run_time / 2
+    }
+}
+
+pub(crate) struct Bench {
+    pub(crate) sizes: Sizes,
+    pub(crate) names: Names,
+    /// The servers' core, the load's core, then any others.
+    cores: Vec<usize>,
+    binaries: PathBuf,
+    scratch: TempDir,
+    claimed: RefCell<Vec<Address>>,
+}
+
+impl Bench {
+    /// Also moves this process, and with it the load and the upstream, to the load's core.
+    pub(crate) fn new(sizes: Sizes, list: Option<&Path>) -> Result<Self> {
+        let this = Pid::from_raw(0);
+        let allowed = sched_getaffinity(this)?;
+        let cores: Vec<_> = (0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect();
+        ensure!(cores.len() >= 2, "the benchmark needs two cores");
+        let mut load = CpuSet::new();
+        load.set(cores[1])?;
+        sched_setaffinity(this, &load)?;
+
+        let names = list.map_or_else(|| Ok(Names::generate(sizes.names)), |path| Names::read(path, sizes.names))?;
+        let binaries = match env::var_os("SHARDNS_BIN_DIR") {
+            Some(folder) => std::path::absolute(folder)?,
+            None => env::current_exe()?.with_file_name(""),
+        };
+        Ok(Self { sizes, names, cores, binaries, scratch: TempDir::new()?, claimed: RefCell::default() })
+    }
+
+    /// The machine, the versions and the settings, for the head of the report.
+    pub(crate) fn describe(&self) -> Result<Vec<(&'static str, String)>> {
+        let cpuinfo = fs::read_to_string("/proc/cpuinfo")?;
+        let model = cpuinfo.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
+        let Sizes { runs, run_time, .. } = self.sizes;
+        Ok(vec![
+            ("CPU", format!("{}, {} cores", model.map_or(env::consts::ARCH, |(_, name)| name), self.cores.len())),
+            ("Linux", fs::read_to_string("/proc/sys/kernel/osrelease")?.trim().to_owned()),
+            ("shardns", version(&self.binary("shardns"), "--version")?),
+            ("dnsdist", version("dnsdist".as_ref(), "--version")?),
+            ("Unbound", version("unbound".as_ref(), "-V")?),
+            ("Knot Resolver", version("kresd".as_ref(), "--version")?),
+            ("NSD", version("nsd".as_ref(), "-v")?),
+            ("dnsperf", version("dnsperf".as_ref(), "-h")?),
+            ("Load", format!("{} names, Zipf 0.9; runs: {runs} of {run_time:?}", self.names.len())),
+        ])
+    }
+
+    pub(crate) fn binary(&self, name: &str) -> PathBuf {
+        self.binaries.join(name)
+    }
+
+    /// A core for each of a server's workers. The load's core is used last.
+    pub(crate) fn server_cores(&self, workers: usize) -> Vec<usize> {
+        self.cores[..1].iter().chain(&self.cores[2..]).chain(&self.cores[1..2]).copied().take(workers).collect()
+    }
+
+    pub(crate) fn load_core(&self) -> usize {
+        self.cores[1]
+    }
+
+    /// A loopback address that nothing else has until the benchmark ends.
+    pub(crate) fn address(&self) -> IpAddr {
+        let address = Address::claim();
+        let ip = address.ip();
+        self.claimed.borrow_mut().push(address);
+        ip
+    }
+
+    /// An empty folder, deleted when dropped.
+    pub(crate) fn folder(&self) -> Result<TempDir> {
+        Ok(TempDir::new_in(&self.scratch)?)
+    }
+}
+
+/// The first word that looks like a version in what the program prints.
+fn version(program: &Path, flag: &str) -> Result<String> {
+    let output = Command::new(program).arg(flag).output().with_context(|| format!("running {}", program.display()))?;
+    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    let numbered = |word: &&str| word.starts_with(|c: char| c.is_ascii_digit()) && word.split('.').count() == 3;
+    Ok(text.split_whitespace().find(numbered).unwrap_or("unknown").to_owned())
+}

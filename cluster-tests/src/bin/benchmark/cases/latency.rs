@@ -1,0 +1,84 @@
+//! How long hits take.
+
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::{PEER_CLUSTER, warm};
+use crate::bench::Bench;
+use crate::client::{self, Latencies};
+use crate::names::Names;
+use crate::process::Process;
+use crate::product::HOT_ANSWERS_OFF;
+use crate::report::{Row, Table};
+use crate::{peers, product};
+
+const HITS_A_SECOND: u32 = 5000;
+/// Few inserts are open at once, so that a hit's time shows the merge and not a queue of misses.
+const INSERT_WINDOW: usize = 8;
+
+pub(super) fn through_router(bench: &Bench) -> Result<Table> {
+    let names = &bench.names;
+    let nsd = peers::upstream(bench, names)?;
+    let peer = warm(peers::cluster(bench, nsd.dns(), None)?, names)?;
+    let cluster = warm(product::cluster(bench, nsd.dns(), 3, &[HOT_ANSWERS_OFF], None)?, names)?;
+    let draws = names.zipf(bench.sizes.draws);
+
+    let mut rows = Vec::new();
+    for rate in bench.sizes.latency_rates {
+        let quantiles = |who| [50, 99].map(|p| (p, Row::new(format!("{who}, p{p} at {rate} a second"), "µs")));
+        let (mut ours, mut theirs) = (quantiles("shardns"), quantiles(PEER_CLUSTER));
+        for _ in 0..bench.sizes.runs {
+            for (service, quantiles) in [(&cluster, &mut ours), (&peer, &mut theirs)] {
+                let times = time_for(service.dns(), names, &draws, rate, bench.sizes.short_time())?;
+                quantiles.iter_mut().for_each(|(p, row)| row.add(times.quantile(f64::from(*p) / 100.0), times.tally));
+            }
+        }
+        for ((_, ours), (_, theirs)) in ours.into_iter().zip(theirs) {
+            rows.extend([ours.versus(&theirs).at_most(1.0), theirs]);
+        }
+    }
+    Ok(Table::new("round trip of a hit through a router and 3 nodes, hot answers off", rows))
+}
+
+/// Times hits on a node that holds the stream: at rest, and then while new names arrive until a merge has finished.
+pub(super) fn during_merge(bench: &Bench, node: &Process, stream: &Names) -> Result<[Row; 4]> {
+    let (server, draws) = (node.dns(), stream.zipf(bench.sizes.draws));
+    let rest = time_for(server, stream, &draws, HITS_A_SECOND, bench.sizes.short_time())?;
+
+    let merges = || product::metric(node, "shardns_cache_merges_total");
+    let (before, start, stop) = (merges()?, Instant::now(), AtomicBool::new(false));
+    let go_on = || !stop.load(Ordering::Relaxed);
+    let busy = thread::scope(|scope| {
+        let new_names = (stream.len()..).take_while(|_| go_on());
+        let inserts = scope.spawn(|| client::resolve(server, stream, new_names, INSERT_WINDOW));
+        let hits = scope.spawn(|| client::time(server, stream, &draws, HITS_A_SECOND, go_on));
+        while start.elapsed() < bench.sizes.merge_wait && merges().is_ok_and(|count| count == before) {
+            thread::sleep(Duration::from_millis(250));
+        }
+        stop.store(true, Ordering::Relaxed);
+        inserts.join().expect("the client does not panic")?;
+        hits.join().expect("the client does not panic")
+    })?;
+
+    let label = |what| format!("{} names, {what}", stream.len());
+    let row = |what, times: &Latencies, share| {
+        let mut row = Row::new(label(what), "µs");
+        row.add(times.quantile(share), times.tally);
+        row
+    };
+    Ok([
+        row("p99.9 of hits at rest", &rest, 0.999),
+        row("p99.9 of hits during inserts", &busy, 0.999),
+        row("slowest hit during inserts", &busy, 1.0),
+        Row::single(label("finished during those inserts"), "merges", merges()? - before).at_least(1.0),
+    ])
+}
+
+fn time_for(server: SocketAddr, names: &Names, draws: &[usize], rate: u32, time: Duration) -> Result<Latencies> {
+    let start = Instant::now();
+    client::time(server, names, draws, rate, || start.elapsed() < time)
+}

@@ -1,0 +1,92 @@
+//! shardns nodes, routers and clusters, with default settings unless a case gives others.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use cluster_tests::{Metrics, http_get, port};
+
+use crate::bench::Bench;
+use crate::process::{Process, Service};
+
+pub(crate) const HOT_ANSWERS_OFF: &str = "--set=hot_answers.enabled=false";
+
+/// A ready node with one worker.
+pub(crate) fn node(bench: &Bench, upstream: SocketAddr, flags: &[&str]) -> Result<Process> {
+    node_with_workers(bench, upstream, 1, flags)
+}
+
+pub(crate) fn node_with_workers(
+    bench: &Bench,
+    upstream: SocketAddr,
+    workers: usize,
+    flags: &[&str],
+) -> Result<Process> {
+    ready(start_node(bench, upstream, workers, flags.iter().map(ToString::to_string).collect())?)
+}
+
+/// A router attached to all of its nodes. `certs` turns on mutual TLS between them.
+pub(crate) fn cluster(
+    bench: &Bench,
+    upstream: SocketAddr,
+    nodes: usize,
+    router_flags: &[&str],
+    certs: Option<&Path>,
+) -> Result<Service> {
+    let first = ready(start_node(bench, upstream, 1, tls_flags(certs, "node"))?)?;
+    let join = format!("--join={}:{}", first.ip, port::GRPC);
+    let member = |role| [tls_flags(certs, role), vec![join.clone()]].concat();
+    let others = (1..nodes).map(|_| start_node(bench, upstream, 1, member("node"))).collect::<Result<Vec<_>>>()?;
+    let behind = [first].into_iter().chain(others).map(ready).collect::<Result<_>>()?;
+
+    let mut args = member("router");
+    args.extend(router_flags.iter().map(ToString::to_string));
+    let mut front = ready(start(bench, "shardns-router", 1, args)?)?;
+    let attached = |router: &Process| metric(router, "shardns_links_up").is_ok_and(|links| links == nodes as f64);
+    front.wait_until("linked to every node", attached)?;
+    Ok(Service { front, behind })
+}
+
+/// Makes a CA and certificates in the folder.
+pub(crate) fn make_certs(bench: &Bench, folder: &Path) -> Result<()> {
+    let output = Command::new(bench.binary("shardns")).arg("certs").arg(folder).output()?;
+    ensure!(output.status.success(), "shardns certs failed: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(())
+}
+
+/// The sum of a metric over its labels.
+pub(crate) fn metric(process: &Process, name: &str) -> Result<f64> {
+    Metrics(get(process, "/metrics")?).sum(name).with_context(|| format!("{} has no metric {name}", process.ip))
+}
+
+pub(crate) fn entries(node: &Process) -> Result<f64> {
+    metric(node, "shardns_cache_entries")
+}
+
+fn start_node(bench: &Bench, upstream: SocketAddr, workers: usize, flags: Vec<String>) -> Result<Process> {
+    start(bench, "shardns", workers, [vec!["node".to_owned(), format!("--upstream={upstream}")], flags].concat())
+}
+
+fn start(bench: &Bench, binary: &str, workers: usize, mut args: Vec<String>) -> Result<Process> {
+    let ip = bench.address();
+    args.extend([format!("--bind={ip}"), format!("--threads={workers}")]);
+    Process::start(&bench.binary(binary), &args, ip, &bench.server_cores(workers), bench.folder()?)
+}
+
+fn ready(mut process: Process) -> Result<Process> {
+    process.wait_until("ready", |process| get(process, "/readyz").is_ok())?;
+    Ok(process)
+}
+
+fn tls_flags(certs: Option<&Path>, role: &str) -> Vec<String> {
+    let Some(folder) = certs else { return Vec::new() };
+    let files = [("ca", "ca.pem".to_owned()), ("cert", format!("{role}.pem")), ("key", format!("{role}.key"))];
+    files.map(|(key, file)| format!("--set=tls.{key}={}", folder.join(file).display())).into()
+}
+
+fn get(process: &Process, path: &str) -> Result<String> {
+    let response = http_get((process.ip, port::HTTP).into(), path)?;
+    ensure!(response.status == 200, "{path} gave status {}", response.status);
+    Ok(response.body)
+}
