@@ -1,0 +1,23 @@
+//! What a caching forwarder must get right, filed by RFC. Every case runs on a lone node and through a router.
+//!
+//! The harness's client checks of every reply that it echoes the ID, RD, CD and question, that it has an OPT record
+//! only if the query had one, and that it fits the client's size.
+
+mod captures;
+mod resolv_conf;
+mod rfc1034_aliases;
+mod rfc1035_messages;
+mod rfc1035_truncation;
+mod rfc2181_ttls;
+mod rfc2308_denials;
+mod rfc3597_record_data;
+mod rfc4035_dnssec;
+mod rfc4343_names;
+mod rfc5452_forgery;
+mod rfc6891_edns;
+mod rfc7766_tcp;
+mod rfc8767_stale;
+mod rfc9520_failures;
+mod source_addresses;
+mod support;
+mod upstream_choice;
