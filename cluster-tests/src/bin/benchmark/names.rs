@@ -17,9 +17,9 @@ const STREAM_ZONE: &str = ".stream.example";
 /// Each wildcard has its own address, so an answer given for the wrong name is noticed.
 const WILDCARDS: usize = 4096;
 const HOST_PREFIXES: [&str; 8] = ["www", "api", "cdn", "mail", "static", "img", "app", "login"];
-/// Unbound or Knot Resolver answers these itself.
-const SPECIAL_ZONES: [&str; 8] =
-    ["arpa", "example", "invalid", "local", "localhost", "onion", "test", "use-application-dns.net"];
+/// Resolvers answer these themselves (RFC 6303, RFC 6761), so they would never reach the upstream.
+const SPECIAL_ZONES: &str = "example invalid local localhost onion test home.arpa ip6.arpa 0.in-addr.arpa \
+    127.in-addr.arpa 255.in-addr.arpa 2.0.192.in-addr.arpa 100.51.198.in-addr.arpa 113.0.203.in-addr.arpa";
 
 /// Distinct names, the most popular first.
 pub(crate) enum Names {
@@ -119,10 +119,10 @@ pub(crate) fn address_of(name: &str) -> Ipv4Addr {
 
 fn is_usable(name: &str) -> bool {
     let host_byte = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_';
-    let under = |zone: &&str| name.strip_suffix(zone).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'));
+    let under = |zone: &str| name.strip_suffix(zone).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'));
     name.len() <= 253
         && name.split('.').all(|label| (1..=63).contains(&label.len()) && label.bytes().all(host_byte))
-        && !SPECIAL_ZONES.iter().any(under)
+        && !SPECIAL_ZONES.split(' ').any(under)
 }
 
 /// Three to six syllables.

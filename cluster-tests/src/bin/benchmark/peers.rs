@@ -59,6 +59,7 @@ pub(crate) fn unbound(bench: &Bench, upstream: SocketAddr) -> Result<Process> {
   do-ip6: no
   do-not-query-localhost: no
   module-config: "iterator"
+  unblock-lan-zones: yes
   qname-minimisation: no
   minimal-responses: yes
   num-threads: 1
