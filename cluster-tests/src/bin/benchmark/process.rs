@@ -26,6 +26,7 @@ const IDLE_SHARE: f64 = 0.03;
 pub(crate) struct Process {
     pub(crate) ip: IpAddr,
     name: String,
+    command: Command,
     child: Child,
     folder: TempDir,
     stop: Signal,
@@ -48,7 +49,7 @@ impl Process {
         command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
         command.current_dir(&folder).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         let child = command.spawn().context("running setpriv, of util-linux")?;
-        Ok(Self { ip, name: format!("{} at {ip}", program.display()), child, folder, stop: Signal::SIGKILL })
+        Ok(Self { ip, name: format!("{} at {ip}", program.display()), command, child, folder, stop: Signal::SIGKILL })
     }
 
     /// For a server that must end children of its own.
@@ -75,7 +76,7 @@ impl Process {
     }
 
     /// Sends SIGTERM and waits for a clean exit.
-    pub(crate) fn terminate(mut self) -> Result<()> {
+    pub(crate) fn terminate(&mut self) -> Result<()> {
         kill(self.pid(), Signal::SIGTERM)?;
         let start = Instant::now();
         while self.child.try_wait()?.is_none() {
@@ -84,6 +85,12 @@ impl Process {
         }
         let status = self.child.wait()?;
         ensure!(status.success(), "{} ended ({status}) on SIGTERM:\n{}", self.name, self.log_tail());
+        Ok(())
+    }
+
+    /// Runs the same command again, once it has been terminated.
+    pub(crate) fn restart(&mut self) -> Result<()> {
+        self.child = self.command.spawn()?;
         Ok(())
     }
 

@@ -74,7 +74,7 @@ fn start(bench: &Bench, binary: &str, workers: usize, mut args: Vec<String>) -> 
     Process::start(&bench.binary(binary), &args, ip, &bench.server_cores(workers), bench.folder()?)
 }
 
-fn ready(mut process: Process) -> Result<Process> {
+pub(crate) fn ready(mut process: Process) -> Result<Process> {
     process.wait_until("ready", |process| get(process, "/readyz").is_ok())?;
     Ok(process)
 }

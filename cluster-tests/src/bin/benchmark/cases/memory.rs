@@ -79,9 +79,9 @@ pub(super) fn bound(bench: &Bench) -> Result<Table> {
 pub(super) fn snapshot(bench: &Bench) -> Result<Table> {
     let stream = Names::Stream(bench.sizes.snapshot_names);
     let nsd = peers::upstream(bench, &stream)?;
-    let (upstream, state) = (nsd.dns(), bench.folder()?);
-    let flags = [AMPLE_MEMORY, "--name=restarted", &format!("--state-dir={}", state.path().display())];
-    let Service { front: mut node, .. } = warm(product::node(bench, upstream, &flags)?, &stream)?;
+    let state = bench.folder()?;
+    let flags = [AMPLE_MEMORY, &format!("--state-dir={}", state.path().display())];
+    let Service { front: mut node, .. } = warm(product::node(bench, nsd.dns(), &flags)?, &stream)?;
 
     // With the upstream gone, every answer comes from the snapshot.
     drop(nsd);
@@ -89,7 +89,8 @@ pub(super) fn snapshot(bench: &Bench) -> Result<Table> {
     for _ in 0..bench.sizes.runs {
         node.terminate()?;
         let start = Instant::now();
-        node = product::node(bench, upstream, &flags)?;
+        node.restart()?;
+        node = product::ready(node)?;
         row.add(start.elapsed().as_secs_f64(), Tally::default());
         let held = product::entries(&node)?;
         ensure!(held >= stream.len() as f64, "the node is ready with {held} of {} entries", stream.len());
