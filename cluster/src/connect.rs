@@ -1,0 +1,70 @@
+//! gRPC channels to nodes.
+
+use std::collections::HashMap;
+use std::error::Error;
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tonic::transport::{Channel, Endpoint};
+
+use crate::Identity;
+
+/// Allows for one lost SYN.
+const CONNECT: Duration = Duration::from_millis(1500);
+/// A call to a frozen or cut-off node fails after a ping has gone unanswered for `SILENCE`.
+const PING: Duration = Duration::from_secs(1);
+const SILENCE: Duration = Duration::from_secs(3);
+const RESOLVE: Duration = Duration::from_secs(2);
+/// Addresses come and go. At this number all channels are dropped, and those in use are made again.
+const MAX_CHANNELS: usize = 2048;
+
+/// One channel for each address, connected when it is first used.
+pub struct Channels {
+    identity: Identity,
+    open: Mutex<HashMap<SocketAddr, Channel>>,
+}
+
+impl Channels {
+    pub fn new(identity: Identity) -> Self {
+        Self { identity, open: Mutex::default() }
+    }
+
+    pub fn get(&self, address: SocketAddr) -> Channel {
+        let mut open = self.open.lock();
+        if open.len() >= MAX_CHANNELS {
+            open.clear();
+        }
+        open.entry(address).or_insert_with(|| channel(self.identity.clone(), address)).clone()
+    }
+
+    /// Drops a channel after a failure. A new connection heals at once, where the old would wait out TCP's back-off.
+    pub fn forget(&self, address: SocketAddr) {
+        self.open.lock().remove(&address);
+    }
+}
+
+fn channel(identity: Identity, address: SocketAddr) -> Channel {
+    let connector = tower::service_fn(move |_| {
+        let identity = identity.clone();
+        async move { io::Result::Ok(TokioIo::new(tokio::time::timeout(CONNECT, identity.connect(address)).await??)) }
+    });
+    // The connector does the TLS and knows the address, so the URI is only a label.
+    let endpoint =
+        Endpoint::from_static("http://node.shardns").http2_keep_alive_interval(PING).keep_alive_timeout(SILENCE);
+    endpoint.connect_with_connector_lazy(connector)
+}
+
+/// The addresses of `target`, a `HOST:PORT`.
+pub async fn resolve(target: &str) -> io::Result<Vec<SocketAddr>> {
+    Ok(tokio::time::timeout(RESOLVE, tokio::net::lookup_host(target)).await??.collect())
+}
+
+/// A failed call in one line: the peer's words or, if the transport failed, the root cause.
+pub fn describe(status: &tonic::Status) -> String {
+    let root = std::iter::successors(status.source(), |&error| error.source()).last();
+    let text = root.map_or_else(|| status.message().to_owned(), ToString::to_string);
+    text.replace(char::is_control, " ")
+}

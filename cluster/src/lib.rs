@@ -1,0 +1,17 @@
+//! What the members of a cluster agree on, and how they reach and trust each other.
+
+mod base;
+mod connect;
+mod flush;
+#[cfg(feature = "gossip")]
+pub mod gossip;
+mod identity;
+mod table;
+mod watch;
+
+pub use base::{BaseTable, Member, State};
+pub use connect::{Channels, describe, resolve};
+pub use flush::{FlushLog, Scope};
+pub use identity::{Connection, Identity, IdentityError, Role, TlsFiles};
+pub use table::{Placement, Table};
+pub use watch::{HEARTBEAT, Watch};
