@@ -1,0 +1,48 @@
+//! Finds the line of a key in YAML text. serde_yaml gives positions only with errors, so this provokes one at the key.
+
+use std::fmt;
+
+use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, Visitor};
+
+const FOUND: &str = "the key that is sought";
+
+/// The line of `key`, such as `views[0].name`, if the text has it.
+pub(super) fn line_of(text: &str, key: &str) -> Option<usize> {
+    let path = key.split(['.', '[', ']']).filter(|step| !step.is_empty()).collect::<Vec<_>>();
+    let error = Seek(&path).deserialize(serde_yaml::Deserializer::from_str(text)).err()?;
+    error.location().filter(|_| error.to_string().contains(FOUND)).map(|location| location.line())
+}
+
+struct Seek<'a>(&'a [&'a str]);
+
+impl<'de> DeserializeSeed<'de> for Seek<'_> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        deserializer.deserialize_any(self)
+    }
+}
+
+impl<'de> Visitor<'de> for Seek<'_> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if self.0.is_empty() { FOUND } else { "a section" })
+    }
+
+    fn visit_map<A: de::MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
+        let (step, rest) = self.0.split_first().ok_or_else(|| de::Error::custom(FOUND))?;
+        while let Some(key) = map.next_key::<String>()? {
+            if key == *step { map.next_value_seed(Seek(rest))? } else { map.next_value::<IgnoredAny>().map(drop)? }
+        }
+        Ok(())
+    }
+
+    fn visit_seq<A: de::SeqAccess<'de>>(self, mut list: A) -> Result<(), A::Error> {
+        let (step, rest) = self.0.split_first().ok_or_else(|| de::Error::custom(FOUND))?;
+        for _ in 0..step.parse().unwrap_or(0) {
+            list.next_element::<IgnoredAny>()?;
+        }
+        list.next_element_seed(Seek(rest)).map(drop)
+    }
+}

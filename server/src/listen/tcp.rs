@@ -1,0 +1,129 @@
+//! A client's connection.
+
+use std::io;
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use shardns_proto::batch::{self, BadMessage};
+use shardns_proto::dns::Transport;
+use shardns_proto::link::Client;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
+
+use super::{Protocol, doh};
+use crate::clock::Now;
+use crate::front::{refuse_batch, reject_batch};
+use crate::limits::Grant;
+use crate::observe::Counter;
+use crate::stream::{self, Outbox, Party, READ_SIZE, Step, Stream};
+use crate::{Front, Responder, Service};
+
+pub(super) async fn serve<S: Service>(
+    stream: std::net::TcpStream,
+    address: IpAddr,
+    protocol: Protocol,
+    tls: Option<TlsAcceptor>,
+    front: Rc<Front<S>>,
+) -> io::Result<()> {
+    let limits = &front.gate.limits;
+    let (idle, slow) = (limits.tcp_idle_timeout.0, limits.tcp_slow_timeout.0);
+    let stream = TcpStream::from_std(stream)?;
+    let stream: Box<dyn Stream> = match tls {
+        Some(tls) => {
+            let handshake = tokio::time::timeout(slow, tls.accept(stream)).await;
+            Box::new(handshake.inspect_err(|_| Counter::LimitSlow.add())??)
+        }
+        None => Box::new(stream),
+    };
+    let party = Party::Client { idle, slow, memory: front.gate.batch_memory.clone() };
+    let (client, outbox) = (Client { address, transport: Transport::Stream }, Rc::new(Outbox::default()));
+    match protocol {
+        Protocol::Doh => doh::serve(stream, address, front).await,
+        Protocol::Batch => {
+            let mut reader = BatchReader { front: &front, client, room: None, refused: None };
+            stream::drive(stream, &outbox, party, |bytes, now| {
+                reader.read(bytes, now, &Responder::batch_stream(&outbox))
+            })
+            .await
+        }
+        Protocol::Dns | Protocol::Dot => {
+            let read = |bytes: &[u8], now| {
+                let Some(message) = stream::dns_message(bytes) else { return Step::Incomplete };
+                front.dns(message, client, now, &Responder::dns_stream(&outbox));
+                Step::Consumed(2 + message.len())
+            };
+            stream::drive(stream, &outbox, party, read).await
+        }
+    }
+}
+
+struct BatchReader<'a, S> {
+    front: &'a Front<S>,
+    client: Client,
+    /// Covers a long request while it arrives.
+    room: Option<Grant>,
+    refused: Option<Refused>,
+}
+
+/// A request that there is no memory for. Its names are counted as they pass, so that each can be refused.
+struct Refused {
+    number: u32,
+    /// Bytes left of the request, and of its present name.
+    left: usize,
+    name_left: usize,
+    names: usize,
+}
+
+impl<S: Service> BatchReader<'_, S> {
+    fn read(&mut self, bytes: &[u8], now: Now, responder: &Responder) -> Step {
+        if self.refused.is_some() {
+            return self.skip(bytes, responder);
+        }
+        let length = match batch::message_len(bytes) {
+            Ok(Some(length)) => length,
+            Ok(None) => return Step::Incomplete,
+            Err(error) => {
+                reject_batch(error, responder);
+                return Step::Finish;
+            }
+        };
+        if let Some(message) = bytes.get(..length) {
+            self.room = None;
+            return if self.front.batch(message, self.client, now, responder) {
+                Step::Consumed(length)
+            } else {
+                Step::Finish
+            };
+        }
+        if length > READ_SIZE && self.room.is_none() {
+            let gate = &self.front.gate;
+            self.room = gate.allows(self.client.address).then(|| gate.batch_memory.take(length)).flatten();
+            if self.room.is_none() {
+                let number = u32::from_be_bytes([bytes[8], bytes[9], bytes[10], bytes[11]]);
+                self.refused = Some(Refused { number, left: length - batch::HEADER, name_left: 0, names: 0 });
+                return Step::Consumed(batch::HEADER);
+            }
+        }
+        Step::Incomplete
+    }
+
+    fn skip(&mut self, bytes: &[u8], responder: &Responder) -> Step {
+        let Some(mut refused) = self.refused.take() else { return Step::Incomplete };
+        let bytes = &bytes[..bytes.len().min(refused.left)];
+        let mut at = refused.name_left;
+        while let Some(&length) = bytes.get(at) {
+            at += 1 + usize::from(length);
+            refused.names += 1;
+        }
+        (refused.name_left, refused.left) = (at - bytes.len(), refused.left - bytes.len());
+        if refused.name_left > refused.left || refused.names > batch::MAX_NAMES {
+            reject_batch(BadMessage::Malformed(refused.number), responder);
+            return Step::Finish;
+        }
+        match refused.left {
+            0 => refuse_batch(refused.number, refused.names, responder),
+            _ => self.refused = Some(refused),
+        }
+        Step::Consumed(bytes.len())
+    }
+}

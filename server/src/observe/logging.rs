@@ -1,0 +1,58 @@
+//! Logs on standard error, as text or JSON. No line of the source can flood them.
+
+use std::collections::HashMap;
+
+use parking_lot::Mutex;
+use tracing::callsite::Identifier;
+use tracing::level_filters::LevelFilter;
+use tracing::{Event, Subscriber};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+use tracing_subscriber::util::SubscriberInitExt;
+
+use super::Counter;
+use crate::clock::Now;
+use crate::config::{Log, LogFormat, LogLevel};
+
+/// The target of the query log, which is exempt from the rate limit and from `log.level`.
+pub(crate) const QUERY_LOG: &str = "query";
+/// Each place in the source may log this many lines in each window.
+const LINES: u32 = 50;
+const WINDOW_MS: i64 = 10_000;
+
+/// Sets up logging for the process.
+pub fn start_logging(config: &Log) {
+    let level = match config.level {
+        LogLevel::Error => LevelFilter::ERROR,
+        LogLevel::Warn => LevelFilter::WARN,
+        LogLevel::Info => LevelFilter::INFO,
+        LogLevel::Debug => LevelFilter::DEBUG,
+    };
+    let targets = Targets::new().with_target("shardns", level).with_target(QUERY_LOG, LevelFilter::INFO);
+    // A closed standard error must not end the process.
+    let lines =
+        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    let lines = match config.format {
+        LogFormat::Text => lines.boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    // A program that embeds a role may have a subscriber of its own.
+    let _ = tracing_subscriber::registry().with(lines).with(RateLimit::default()).with(targets).try_init();
+}
+
+/// The window and the lines in it, for each place in the source.
+#[derive(Default)]
+struct RateLimit(Mutex<HashMap<Identifier, (i64, u32)>>);
+
+impl<S: Subscriber> Layer<S> for RateLimit {
+    fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
+        if event.metadata().target() == QUERY_LOG {
+            return true;
+        }
+        let (window, mut places) = (Now::read().millis() / WINDOW_MS, self.0.lock());
+        let place = places.entry(event.metadata().callsite()).or_default();
+        *place = (window, if place.0 == window { place.1.saturating_add(1) } else { 1 });
+        Counter::LogSuppressed.add_many((place.1 > LINES).into());
+        place.1 <= LINES
+    }
+}

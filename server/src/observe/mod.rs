@@ -1,0 +1,13 @@
+//! How a process shows itself: counters, metrics, logs and the HTTP port.
+
+mod counters;
+mod http;
+mod logging;
+mod metrics;
+
+pub use counters::{Counter, Meter, record_wait};
+pub(crate) use http::query_parameter;
+pub use http::{Role, serve_http};
+pub(crate) use logging::QUERY_LOG;
+pub use logging::start_logging;
+pub use metrics::Metrics;
