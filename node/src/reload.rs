@@ -1,0 +1,44 @@
+//! Loads the configuration again on SIGHUP or a changed file, and keeps all of the cache that is still right.
+
+use std::sync::Arc;
+
+use shardns_cache::{Verdict, ViewId};
+use shardns_proto::dns::Question;
+use shardns_server::Gate;
+use shardns_server::clock::Now;
+use shardns_server::config::{Config, Reloader};
+
+use crate::node::{Node, blocking};
+use crate::settings::Settings;
+
+pub(crate) async fn run(mut reloader: Reloader, node: Arc<Node>, gate: Arc<Gate>) {
+    loop {
+        let config = reloader.next(Settings::files).await;
+        let (node, gate) = (node.clone(), gate.clone());
+        Reloader::report(blocking(move || apply(&node, &config).map(|()| gate.reload(&config))).await);
+    }
+}
+
+fn apply(node: &Node, config: &Config) -> anyhow::Result<()> {
+    let old = node.settings.load_full();
+    let new = Arc::new(Settings::load(config, Some(&old))?);
+    // No hand-off may store an entry that it has checked against the old settings.
+    let no_imports = node.flushed.blocking_write();
+    node.settings.store(new.clone());
+    drop(no_imports);
+    let is_outdated = |view: ViewId, question: &Question| {
+        let fingerprint = |settings: &Settings| settings.route(view, &question.name).map(|route| route.fingerprint);
+        fingerprint(&old) != fingerprint(&new)
+    };
+    node.flights.void(is_outdated);
+    let mut dropped = 0u64;
+    node.cache.scan_all(Now::read().millis(), |record| {
+        let is_outdated = is_outdated(record.view, &record.question);
+        dropped += u64::from(is_outdated);
+        if is_outdated { Verdict::Remove } else { Verdict::Keep }
+    });
+    if dropped > 0 {
+        tracing::info!(entries = dropped, "dropped the entries whose upstreams changed");
+    }
+    Ok(())
+}

@@ -1,0 +1,65 @@
+//! Plain UDP. Every query has a random ID and a source port of its own, drawn by the kernel.
+
+use std::cell::RefCell;
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+
+use shardns_proto::dns::Response;
+use shardns_server::pool::Buffer;
+use shardns_server::socket;
+use socket2::{SockRef, Type};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+use super::Ask;
+
+/// The sockets of each family that a worker keeps between queries. They have no port meanwhile.
+const MAX_IDLE: usize = 256;
+/// An upstream may send more than it was asked to.
+const MAX_DATAGRAM: usize = 65_535;
+
+pub(super) struct Sockets {
+    idle: [RefCell<Vec<AsyncFd<UdpSocket>>>; 2],
+    received: RefCell<Box<[u8]>>,
+}
+
+impl Default for Sockets {
+    fn default() -> Self {
+        Self { idle: Default::default(), received: RefCell::new(vec![0; MAX_DATAGRAM].into()) }
+    }
+}
+
+impl Sockets {
+    /// Waits for ever unless the right reply comes, or the network says that none will.
+    pub(super) async fn exchange(&self, address: SocketAddr, ask: Ask<'_>) -> io::Result<Response> {
+        let idle = &self.idle[usize::from(address.is_ipv6())];
+        let reused = idle.borrow_mut().pop();
+        let socket = reused.map_or_else(|| socket::register(socket::open(address, Type::DGRAM)?.into()), Ok)?;
+        // The kernel then drops datagrams from any other source.
+        socket.get_ref().connect(address)?;
+        let id = rand::random();
+        let mut query = Buffer::with_capacity(512);
+        ask.question.write_query(&mut query, id, ask.edns);
+        socket.get_ref().send(&query)?;
+        drop(query);
+        let mut is_clean = true;
+        let response = loop {
+            let mut ready = socket.ready(Interest::READABLE | Interest::ERROR).await?;
+            let mut received = self.received.borrow_mut();
+            match socket.get_ref().recv(&mut received).map(|length| ask.accept(&received[..length], id)) {
+                Ok(Some(response)) => {
+                    ready.clear_ready();
+                    break response;
+                }
+                Ok(None) => is_clean = false,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => ready.clear_ready(),
+                Err(error) => return Err(error),
+            }
+        };
+        // A socket that someone has found may hold forgeries for the next query.
+        if is_clean && idle.borrow().len() < MAX_IDLE && socket::release_port(SockRef::from(&socket)) {
+            idle.borrow_mut().push(socket);
+        }
+        Ok(response)
+    }
+}
