@@ -1,0 +1,35 @@
+//! `check`: the daemons' own loading, without their sockets.
+
+use std::path::PathBuf;
+
+use anyhow::Context;
+use shardns_server::config::Source;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    file: PathBuf,
+    /// The role that will read the file
+    #[arg(long, default_value = "node")]
+    role: Role,
+    /// Leave out the files that it names, for use away from the host that has them
+    #[arg(long)]
+    syntax_only: bool,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Role {
+    Node,
+    Router,
+}
+
+pub(crate) fn run(Args { file, role, syntax_only }: Args) -> anyhow::Result<()> {
+    let config = Source::with_environment(Some(file.clone())).load()?;
+    shardns_server::observe::start_logging(&config.log);
+    let checked = match role {
+        _ if syntax_only => Ok(()),
+        Role::Node => shardns_node::check(&config),
+        Role::Router => shardns_router::check(&config),
+    };
+    checked.with_context(|| file.display().to_string())?;
+    super::print(format_args!("{}: ok", file.display()))
+}

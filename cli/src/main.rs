@@ -1,0 +1,126 @@
+//! The `shardns` binary: every role and every operator command.
+
+mod commands;
+mod lab;
+
+use std::io;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+use commands::{admin, bench, certs, check, query, replay, status};
+use shardns_server::config::{RoleArgs, Source, Upstream};
+
+/// A clustered DNS cache
+#[derive(Parser)]
+#[command(name = "shardns", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Exit when standard input closes, as it does when the lab that started this process ends
+    #[arg(long, hide = true)]
+    exit_with_parent: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a router and some nodes as processes on this machine
+    Lab(lab::Args),
+    /// Run a node: a whole cache alone, or one share of a cluster's
+    Node(NodeArgs),
+    /// Run a router, which sends each name to the node that owns it
+    Router(RoleArgs),
+    /// Resolve names, printing the cached ones at once and the rest as they come
+    Query(query::Args),
+    /// Put a node or router under load, and check its answers
+    Bench(bench::Args),
+    /// Show the cluster's nodes, routers, upstreams and flood patterns
+    Status(status::Args),
+    /// Explain where a name belongs, and show what is cached for it
+    Locate(admin::Locate),
+    /// Remove a name, a zone or everything from every node's cache
+    Flush(admin::Flush),
+    /// List cached entries
+    Dump(admin::Dump),
+    /// Have a node hand its entries over and exit; it keeps its place in the table
+    Drain(admin::Node),
+    /// Take a node out of the table for good
+    Remove(admin::Node),
+    /// Run the eviction policies on a trace, to size a cache
+    Replay(replay::Args),
+    /// Check a config file and the files that it names
+    Check(check::Args),
+    /// Make or renew a CA and the certificates for nodes, routers and operators
+    Certs(certs::Args),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Answer every query with made-up records, as `lab --offline` does
+    MadeUpUpstream {
+        #[arg(value_name = "IP:PORT")]
+        listen: std::net::SocketAddr,
+    },
+}
+
+#[derive(clap::Args)]
+struct NodeArgs {
+    #[command(flatten)]
+    role: RoleArgs,
+    /// The name that keeps this node's share when its address changes [default: its gRPC address]
+    #[arg(long)]
+    name: Option<String>,
+    /// A resolver to forward to; also tcp://, tls:// and https:// (repeatable) [default: from resolv.conf]
+    #[arg(long, value_name = "IP[:PORT]")]
+    upstream: Vec<Upstream>,
+    /// Where to keep the cache and the base table across restarts
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+}
+
+fn main() -> ExitCode {
+    let Cli { command, exit_with_parent } = Cli::parse();
+    if exit_with_parent {
+        std::thread::spawn(|| std::process::exit(io::copy(&mut io::stdin(), &mut io::sink()).is_err().into()));
+    }
+    match run(command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<commands::OutputClosed>() => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Lab(args) => commands::block_on(lab::run(args)),
+        Command::Node(NodeArgs { role, name, upstream, state_dir }) => {
+            let mut source = Source::new(role);
+            source.flag("--name", "name", name);
+            source.flag("--upstream", "upstreams", Some(upstream).filter(|upstreams| !upstreams.is_empty()));
+            source.flag("--state-dir", "state_dir", state_dir);
+            shardns_node::run(source)
+        }
+        Command::Router(role) => shardns_router::run(Source::new(role)),
+        Command::Query(args) => query::run(args),
+        Command::Bench(args) => bench::run(&args),
+        Command::Status(args) => commands::block_on(status::run(args)),
+        Command::Locate(args) => commands::block_on(admin::locate(args)),
+        Command::Flush(args) => commands::block_on(admin::flush(args)),
+        Command::Dump(args) => commands::block_on(admin::dump(args)),
+        Command::Drain(args) => commands::block_on(admin::drain(args)),
+        Command::Remove(args) => commands::block_on(admin::remove(args)),
+        Command::Replay(args) => replay::run(&args),
+        Command::Check(args) => check::run(args),
+        Command::Certs(args) => certs::run(&args),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "shardns", &mut script);
+            commands::print(String::from_utf8(script)?)
+        }
+        Command::MadeUpUpstream { listen } => {
+            eprintln!("Every answer from {listen} is made up.");
+            lab::made_up::serve(&std::net::UdpSocket::bind(listen)?)
+        }
+    }
+}
