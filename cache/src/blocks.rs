@@ -1,0 +1,85 @@
+//! A summary of every 64 slots, which finds the expired, the standby and the changed without visiting the rest.
+
+use crate::entry::{Slot, Tick};
+
+pub(crate) const BLOCK: usize = 64;
+
+/// A set of slot numbers.
+#[derive(Default)]
+pub(crate) struct SlotSet {
+    words: Vec<u64>,
+    len: usize,
+    /// Where the last search ended, so that members take turns.
+    cursor: usize,
+}
+
+impl SlotSet {
+    pub(crate) fn grow(&mut self, slots: usize) {
+        self.words.resize(slots.div_ceil(BLOCK), 0);
+    }
+
+    pub(crate) fn set(&mut self, slot: u32, member: bool) {
+        let (word, bit) = (&mut self.words[slot as usize / BLOCK], 1 << (slot as usize % BLOCK));
+        if (*word & bit != 0) != member {
+            *word ^= bit;
+            self.len = if member { self.len + 1 } else { self.len - 1 };
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Removes and returns some member.
+    pub(crate) fn pop(&mut self) -> Option<u32> {
+        if self.len == 0 {
+            return None;
+        }
+        self.cursor = (self.cursor..self.words.len()).chain(0..self.cursor).find(|&at| self.words[at] != 0)?;
+        let slot = (self.cursor * BLOCK) as u32 + self.words[self.cursor].trailing_zeros();
+        self.set(slot, false);
+        Some(slot)
+    }
+}
+
+/// Lower bounds on when entries expire.
+#[derive(Default)]
+pub(crate) struct Expiry {
+    blocks: Vec<Tick>,
+    overall: Tick,
+    cursor: usize,
+}
+
+impl Expiry {
+    pub(crate) fn grow(&mut self, slots: usize) {
+        self.blocks.resize(slots.div_ceil(BLOCK), Tick::MAX);
+    }
+
+    pub(crate) fn note(&mut self, slot: u32, expires: Tick) {
+        let block = &mut self.blocks[slot as usize / BLOCK];
+        *block = expires.min(*block);
+        self.overall = expires.min(self.overall);
+    }
+
+    /// An entry that expired at or before `limit`, if there is any.
+    pub(crate) fn find(&mut self, slots: &[Slot], limit: Tick) -> Option<u32> {
+        if self.overall > limit {
+            return None;
+        }
+        for at in (self.cursor..self.blocks.len()).chain(0..self.cursor) {
+            if self.blocks[at] > limit {
+                continue;
+            }
+            let used = slots.iter().enumerate().skip(at * BLOCK).take(BLOCK).filter(|(_, slot)| !slot.is_free());
+            match used.map(|(index, slot)| (slot.expires, index)).min() {
+                Some((expires, index)) if expires <= limit => {
+                    self.cursor = at;
+                    return Some(index as u32);
+                }
+                soonest => self.blocks[at] = soonest.map_or(Tick::MAX, |(expires, _)| expires),
+            }
+        }
+        self.overall = self.blocks.iter().copied().min().unwrap_or(Tick::MAX);
+        None
+    }
+}
