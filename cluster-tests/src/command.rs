@@ -73,7 +73,7 @@ impl Output {
     }
 }
 
-/// A program in a process group of its own, with its output captured. Dropping it kills the group.
+/// A program with its output captured. Dropping it kills it.
 #[derive(Debug)]
 pub struct Running {
     child: Child,
@@ -82,10 +82,16 @@ pub struct Running {
 }
 
 impl Running {
+    /// Starts a program in a process group of its own, so that its children are killed with it.
     pub fn spawn(command: &mut Command) -> Self {
+        Self::spawn_childless(command.process_group(0))
+    }
+
+    /// Starts a program in the test's process group, so that interrupting the test ends it too.
+    pub(crate) fn spawn_childless(command: &mut Command) -> Self {
         let output = TempDir::new().expect("a temporary folder");
         let file = |name| File::create(output.path().join(name)).expect("a file for output");
-        command.stdin(Stdio::null()).stdout(file("stdout")).stderr(file("stderr")).process_group(0);
+        command.stdin(Stdio::null()).stdout(file("stdout")).stderr(file("stderr"));
         let words = [command.get_program()].into_iter().chain(command.get_args());
         let line = words.map(OsStr::to_string_lossy).collect::<Vec<_>>().join(" ");
         let child = command.spawn().unwrap_or_else(|error| panic!("cannot run {line}: {error}"));
@@ -152,7 +158,7 @@ impl Drop for Running {
         if self.group_is_alive() {
             let _ = kill_process_group(Pid::from_child(&self.child), Signal::KILL);
         }
-        let _ = self.child.wait();
+        let _ = self.child.kill().and_then(|()| self.child.wait());
         if thread::panicking() {
             let log = self.stderr();
             let tail: Vec<_> = log.lines().skip(log.lines().count().saturating_sub(LOG_LINES_SHOWN)).collect();

@@ -175,7 +175,7 @@ impl Spec {
     }
 
     pub(crate) fn launch(&self) -> Running {
-        self.nearby(|| Running::spawn(&mut self.command()))
+        self.nearby(|| Running::spawn_childless(&mut self.command()))
     }
 
     fn command(&self) -> Command {

@@ -58,7 +58,7 @@ fn json_says_what_was_cached() {
         objects.sort_by_key(|object| object["name"].to_string());
         let error = objects[1]["error"].as_str().expect("the text of an error");
         let found = json!({"name": "a.example", "address": address_of("a.example"), "cached": cached});
-        assert_eq!(objects, [found, json!({"name": "missing.example", "error": error, "cached": cached})]);
+        assert_eq!(objects, [found, json!({"name": "missing.example", "error": error, "code": 1, "cached": cached})]);
     }
 }
 

@@ -39,7 +39,9 @@ fn every_captured_answer_comes_out_with_the_same_records(layout: Layout) {
     let parsed = captured.iter().filter_map(|bytes| Some((bytes, Message::from_vec(bytes).ok().filter(is_answer)?)));
     let mut by_question: HashMap<_, Vec<(&Vec<u8>, Message)>> = HashMap::new();
     let mut usable = 0;
-    for (bytes, message) in parsed {
+    for (bytes, mut message) in parsed {
+        // A transaction signature is for one hop, like OPT.
+        message.additionals.retain(|record| record.record_type() != RecordType::TSIG);
         usable += 1;
         let answers = by_question.entry(message.queries[0].clone()).or_default();
         if answers.iter().all(|(_, known)| content(known) != content(&message)) {

@@ -70,10 +70,10 @@ fn what_fitted_512_bytes_upstream_fits_here(layout: Layout) {
         "addresses" => many_addresses(request, 22),
         "alias" => {
             let target = format!("{0}.{0}.elsewhere", "t".repeat(50));
-            let addresses = many_addresses(request, 18).answers.into_iter().map(|a| record(&target, 60, a.data));
+            let addresses = many_addresses(request, 14).answers.into_iter().map(|a| record(&target, 60, a.data));
             request.answer([request.record(60, cname(&target))].into_iter().chain(addresses))
         }
-        _ => request.answer((0..16).map(|index| {
+        _ => request.answer((0..18).map(|index| {
             let host = name(&format!("m{index}.{}", request.name().base_name()));
             request.record(60, RData::MX(MX::new(index, host)))
         })),

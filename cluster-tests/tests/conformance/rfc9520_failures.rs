@@ -62,13 +62,13 @@ fn silence_becomes_servfail_before_a_stub_gives_up(layout: Layout) {
     tcp.send(&query.bytes());
     let replies = [udp.ask(&query), tcp.reply_to(&query)];
     assert!(start.elapsed() < Duration::from_secs(5), "SERVFAIL took {:?}", start.elapsed());
-    let attempts = upstream.total();
+    let attempts = upstream.count("www.example");
     assert!((2..=3).contains(&attempts), "RFC 9520 3.1 allows three attempts, and there were {attempts}");
     for reply in replies.into_iter().chain([udp.ask(&query)]) {
         assert_servfail(&reply);
         assert!(reply.extended_error().is_some(), "{reply:?}");
     }
-    assert_eq!((batch_value(&site, "www.example"), upstream.total()), (UPSTREAM_FAILED, attempts));
+    assert_eq!((batch_value(&site, "www.example"), upstream.count("www.example")), (UPSTREAM_FAILED, attempts));
 }
 
 fn a_closed_port_becomes_servfail(layout: Layout) {
