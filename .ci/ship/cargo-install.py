@@ -1,0 +1,27 @@
+#!/usr/bin/env python3
+"""Both binaries serve queries after `cargo install --locked` from the last commit.
+
+The build is unoptimised and shares the workspace's target folder, so that most dependencies are built already.
+"""
+
+import os
+import tempfile
+from pathlib import Path
+
+from lib.common import ROOT, passed, run
+from lib.installed import check_serving
+
+
+def main() -> None:
+    target = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
+    commit = run("git", "rev-parse", "HEAD", cwd=ROOT).strip()
+    with tempfile.TemporaryDirectory() as scratch:
+        source = ["--locked", f"--git={ROOT.as_uri()}", f"--rev={commit}"]
+        build = ["--debug", f"--target-dir={target}", f"--root={scratch}"]
+        run("cargo", "install", *source, *build, "shardns", "shardns-router", cwd=Path(scratch), timeout=900)
+        check_serving(Path(scratch, "bin"))
+    passed("both binaries serve queries after cargo install")
+
+
+if __name__ == "__main__":
+    main()

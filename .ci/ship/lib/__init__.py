@@ -1,0 +1,1 @@
+"""What the steps in this folder share."""
