@@ -14,6 +14,7 @@
 //! ```
 
 pub mod batch;
+mod certs;
 mod cluster;
 mod command;
 pub mod dns;
@@ -28,6 +29,7 @@ mod spec;
 mod upstream;
 mod wait;
 
+pub use certs::Certs;
 pub use cluster::Cluster;
 pub use command::{Output, Running, Signal, binary, run, shardns, test_data};
 pub use dns::{Client, Query, Reply};

@@ -1,0 +1,9 @@
+//! Floods, overload and strangers: each guard lets the right caller in and keeps the wrong one out.
+
+mod allow;
+mod connections;
+mod filter;
+mod mutual_tls;
+mod overload;
+mod shield;
+mod support;
