@@ -1,0 +1,104 @@
+//! Lists of names as people have them, through `query -f` and `cache.hot_names`.
+
+use std::collections::BTreeSet;
+
+use cluster_tests::{Output, Process, Spec, Upstream, address_of};
+
+use crate::hot_names::{self, DONE};
+use crate::support::{fixture, utf16};
+
+/// What every list here holds, in sorted order.
+const NAMES: [&str; 3] = ["one.example", "www.two.example", "xn--bcher-kva.example"];
+const PLAIN: &str = "one.example\nwww.two.example\nbücher.example\n";
+
+fn lists() -> Vec<(&'static str, Vec<u8>)> {
+    let rows = |head: &str, row: &str| {
+        let line = |(index, name): (usize, &str)| row.replace("{rank}", &(index + 1).to_string()).replace("{}", name);
+        (head.to_owned() + &PLAIN.lines().enumerate().map(line).collect::<String>()).into_bytes()
+    };
+    let windows = format!("\u{feff}{}", PLAIN.replace('\n', "\r\n"));
+    vec![
+        ("plain", PLAIN.into()),
+        ("no last newline", PLAIN.trim().into()),
+        ("ranked", rows("", "{rank},{}\n")),
+        ("one column with a header", rows("domain\n", "{}\n")),
+        ("many columns", rows("GlobalRank,TLD,Domain,RefIPs,IDN_Domain\n", "{rank},example,{},99,other.example\n")),
+        ("quoted", rows("\"Rank\",\"Domain\",\"Note\"\n", "\"{rank}\",\"{}\",\"a, b\"\n")),
+        ("semicolons", rows("sep=;\nRank;Host name;Share\n;;\n", "{rank};{};0,5\r\n")),
+        ("numbers with exponents and signs", rows("", "{rank}.000E+03,-0.5,{}\n")),
+        ("failed formulas", rows("", "#N/A,{}\n")),
+        ("tabs", rows("rank\tdomain\n", "{rank}\t{}\n")),
+        ("dnsperf", rows("; queries\n", "{} A\n")),
+        ("comments and blank lines", rows("# popular\n\n", "  {}  # why\n\n")),
+        ("capitals and final dots", PLAIN.to_uppercase().replace('\n', ".\n").into()),
+        ("decomposed letters", PLAIN.replace('ü', "u\u{308}").into()),
+        ("CR", rows("", "{}\r")),
+        ("CRLF and a byte-order mark", windows.clone().into()),
+        ("UTF-16LE", utf16(&windows, u16::to_le_bytes)),
+        ("UTF-16BE", utf16(&windows, u16::to_be_bytes)),
+        ("UTF-16 without a mark", utf16(PLAIN, u16::to_le_bytes)),
+        ("gzip", fixture("names.csv.gz")),
+    ]
+}
+
+#[test]
+fn query_reads_every_kind() {
+    let upstream = Upstream::start();
+    let node = Spec::node(&upstream).start();
+    for (kind, list) in lists() {
+        let output = query(&node, list);
+        assert_eq!(output.stderr, "", "{kind}");
+        assert_answers(output, kind);
+    }
+}
+
+#[test]
+fn hot_names_reads_every_kind() {
+    for (kind, list) in lists() {
+        let upstream = Upstream::start();
+        let node = hot_names::node(&upstream, list).start();
+        node.wait_for_log(DONE);
+        assert_eq!((NAMES.map(|name| upstream.count(name)), upstream.total()), ([1; 3], 3), "{kind}");
+        assert!(!node.log().contains("skipping"), "{kind}: {}", node.log());
+    }
+}
+
+#[test]
+fn a_bad_line_is_skipped_and_reported_with_its_number() {
+    let long = format!("{}.example", "x".repeat(64));
+    let text =
+        format!("# list\r\none.example\r\n\r\ntwo..dots\r\n{long}\r\nwww.two.example\r\nthis is no name\r\n42\r\n");
+    let list = [text.as_bytes(), b"b\xfccher.example\r\n", "bücher.example".as_bytes()].concat();
+    let upstream = Upstream::start();
+    let node = hot_names::node(&upstream, &list).start();
+    node.wait_for_log(DONE);
+    assert_eq!(upstream.total(), NAMES.len());
+    let output = query(&node, list);
+    for report in [&node.log(), &output.stderr] {
+        let numbers = report.lines().filter_map(|line| line.split_once(": skipping")?.0.rsplit_once("line "));
+        assert_eq!(numbers.map(|(_, number)| number).collect::<Vec<_>>(), ["4", "5", "7", "8", "9"], "{report}");
+    }
+    assert_answers(output, "bad lines");
+}
+
+#[test]
+fn a_file_that_cannot_be_read_to_its_end_is_an_error() {
+    let upstream = Upstream::start();
+    let (node, gzip) = (Spec::node(&upstream).start(), fixture("names.csv.gz"));
+    for (list, words) in
+        [(&gzip[..gzip.len() - 12], "cannot read"), (b"PK\x03\x04", "zip archive"), (b"\xff\xfe\0\0a\0\0\0", "UTF-32")]
+    {
+        let error = query(&node, list).failure();
+        assert!(error.contains(words), "{error}");
+    }
+}
+
+fn query(node: &Process, list: impl AsRef<[u8]>) -> Output {
+    node.cli(&["query", "-f", node.write("list", list).to_str().unwrap()])
+}
+
+#[track_caller]
+fn assert_answers(output: Output, kind: &str) {
+    let lines: BTreeSet<_> = output.success().to_lowercase().lines().map(String::from).collect();
+    assert_eq!(lines, NAMES.map(|name| format!("{name}\t{}", address_of(name))).into(), "{kind}");
+}
