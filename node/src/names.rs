@@ -26,6 +26,8 @@ const NAME_COLUMNS: [&str; 12] = [
     "names",
 ];
 const TYPE_COLUMNS: [&str; 3] = ["type", "qtype", "rrtype"];
+/// What a spreadsheet writes for a formula that failed. A row that starts with one is no comment.
+const FAILED_CELLS: [&str; 6] = ["#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?"];
 
 /// One name of a list.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -113,7 +115,8 @@ impl Iterator for Lines {
             // Files that were joined have a byte-order mark in the middle, and DOS ends one with Ctrl-Z.
             let text =
                 text.trim_matches(|c: char| c != '\t' && c.is_whitespace() || matches!(c, '\u{feff}' | '\u{1a}'));
-            let is_comment = ["#", "//", ";;", "; "].iter().any(|mark| text.trim_start().starts_with(mark));
+            let is_comment = ["#", "//", ";;", "; "].iter().any(|mark| text.trim_start().starts_with(mark))
+                && !FAILED_CELLS.iter().any(|cell| text.starts_with(cell));
             if !is_comment && !text.trim_matches([',', ';', '"', '\t', ' ']).is_empty() {
                 return Some(Ok((self.number, text.into())));
             }
@@ -144,6 +147,7 @@ impl NameList {
         let (fields, is_delimited) = split(line);
         let is_number = |field: &str| {
             field.chars().all(|c| c.is_ascii_digit() || ".,:% ".contains(c))
+                || field.parse::<f64>().is_ok_and(f64::is_finite)
                 || field.parse::<std::net::IpAddr>().is_ok()
         };
         let is_words = fields.iter().all(|field| !field.contains('.') && (field.is_empty() || !is_number(field)));
