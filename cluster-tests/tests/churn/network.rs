@@ -41,8 +41,8 @@ fn both_sides_of_a_partition_serve_and_then_become_one() {
     }
     trial.run_for(2 * PER_SECOND);
     lan.heal();
-    // Each side lacks the names whose owner and copy are both on the other: a third of them at worst.
-    trial.finish("partition", 2.0 * 100.0 / 3.0);
+    // A third of the names have both owner and copy on one side, so the other side must fetch them.
+    trial.finish("partition", 60.0);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use cluster_tests::{Output, Process, Spec, Upstream, address_of};
+use cluster_tests::{Output, Process, Spec, Upstream, address_of, test_data};
 
 use crate::hot_names::{self, DONE};
 use crate::support::{fixture, utf16};
@@ -90,6 +90,28 @@ fn a_file_that_cannot_be_read_to_its_end_is_an_error() {
     {
         let error = query(&node, list).failure();
         assert!(error.contains(words), "{error}");
+    }
+}
+
+#[test]
+#[ignore = "needs SHARDNS_TEST_DATA"]
+fn published_lists_give_the_column_of_names() {
+    let upstream = Upstream::start();
+    let node = Spec::node(&upstream).start();
+    for (file, header, column) in [
+        ("cloudflare-radar-top-1000.csv", 1, 0),
+        ("majestic-head-20.csv", 1, 2),
+        ("opendns-random-domains.txt", 0, 0),
+        ("tranco-top-50k.csv", 0, 1),
+        ("umbrella-top-100k.txt", 0, 0),
+        ("umbrella-top-tld.original.csv", 0, 1),
+    ] {
+        let text = std::fs::read_to_string(test_data(&format!("lists/{file}"))).unwrap();
+        let start: String = text.split_inclusive('\n').take(500).collect();
+        let expected: BTreeSet<_> = start.lines().skip(header).map(|row| row.split(',').nth(column).unwrap()).collect();
+        let output = query(&node, &start).success();
+        let names: BTreeSet<_> = output.lines().map(|line| line.split('\t').next().unwrap()).collect();
+        assert_eq!(names, expected, "{file}");
     }
 }
 
