@@ -40,7 +40,9 @@ pub(crate) struct HotAnswers {
 }
 
 fn key(hash: u64, shape: u64) -> u64 {
-    (hash ^ shape).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    // Folding the product spreads every bit of the shape over the whole key.
+    let product = u128::from(hash ^ shape) * 0x9e37_79b9_7f4a_7c15;
+    (product >> 64) as u64 ^ product as u64
 }
 
 fn index(bits: u32, len: usize) -> usize {

@@ -175,7 +175,7 @@ impl Link {
 
     async fn run(self: &Rc<Self>, worker: &Worker, node: &Member) -> io::Result<()> {
         let stream = worker.router.identity.connect(node.link).await?;
-        let mut fault = None;
+        let (mut fault, mut partial) = (None, 0);
         let read = |bytes: &[u8], now| {
             let step = match Frame::parse(bytes) {
                 Ok(Some((frame, length))) => {
@@ -184,8 +184,12 @@ impl Link {
                 Ok(None) => Ok(Step::Incomplete),
                 Err(error) => Err(io::Error::other(error)),
             };
-            self.quiet_ticks.set(0);
-            self.pinged_at.set(Some(0).filter(|_| !self.is_up()));
+            // The start of a frame is shown again on every turn, and is news only when it has grown.
+            let is_partial = matches!(step, Ok(Step::Incomplete));
+            if std::mem::replace(&mut partial, if is_partial { bytes.len() } else { 0 }) != bytes.len() {
+                self.quiet_ticks.set(0);
+                self.pinged_at.set(Some(0).filter(|_| !self.is_up()));
+            }
             step.unwrap_or_else(|error| {
                 fault = Some(error);
                 Step::Finish
