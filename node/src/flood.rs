@@ -1,5 +1,6 @@
 //! The flood shield's place in a node: on the miss path, in the cache, and among the other nodes.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,24 +22,34 @@ use crate::node::Node;
 const WARN_EVERY: Duration = Duration::from_millis(500);
 /// New patterns whose negative entries are yet to be removed. Those of any more stay until they are evicted.
 const MAX_TO_PURGE: usize = 64;
+/// Each takes 64 KiB. Beyond this number, one that has no rules gives way.
+const MAX_SHIELDS: usize = 64;
 
 pub(crate) struct Flood {
-    shield: Option<Mutex<Shield>>,
+    config: config::Shield,
+    /// One for each set of upstreams: what one set denies, another may well have.
+    shields: Mutex<HashMap<u64, Shield>>,
     /// Whether there is any rule. While there is none, a miss takes no lock here.
     armed: AtomicBool,
     to_purge: Mutex<Vec<Rule>>,
 }
 
+/// The default upstreams of all nodes count as one set.
+fn shield_key(source: u64) -> u64 {
+    if source & 1 == 1 { 1 } else { source }
+}
+
 impl Flood {
     pub(crate) fn new(config: &config::Shield) -> Self {
-        let exempt = config.exempt.iter().map(|zone| zone.0.clone()).collect();
-        let shield = config.enabled.then(|| Mutex::new(Shield::new(config.nxdomain_per_second, exempt)));
-        Self { shield, armed: AtomicBool::new(false), to_purge: Mutex::default() }
+        Self { config: config.clone(), shields: Mutex::default(), armed: false.into(), to_purge: Mutex::default() }
     }
 
-    pub(crate) fn judge(&self, name: &Name, cache: &Cache, now: Now) -> Ruling {
-        let Some(shield) = self.shield.as_ref().filter(|_| self.armed.load(Relaxed)) else { return Ruling::Pass };
-        shield.lock().judge(name, now.millis(), || {
+    /// `source` gives that of the name's route.
+    pub(crate) fn judge(&self, name: &Name, source: impl FnOnce() -> Option<u64>, cache: &Cache) -> Ruling {
+        let Some(source) = self.armed.load(Relaxed).then(source).flatten() else { return Ruling::Pass };
+        let (now, mut shields) = (Now::read(), self.shields.lock());
+        let Some(shield) = shields.get_mut(&shield_key(source)) else { return Ruling::Pass };
+        shield.judge(name, now.millis(), || {
             let mut is_known = false;
             cache.visit_name(name, now.millis(), |record| {
                 is_known |= Answer::parse(record.answer).is_some_and(|answer| answer.proves_name());
@@ -49,31 +60,39 @@ impl Flood {
     }
 
     /// Counts an upstream's NXDOMAIN, and says whether a pattern stands for it.
-    pub(crate) fn note_nxdomain(&self, name: &Name, now: Now) -> bool {
-        let Some(shield) = &self.shield else { return false };
-        let noted = shield.lock().note_nxdomain(name, now.millis());
+    pub(crate) fn note_nxdomain(&self, name: &Name, source: u64, now: Now) -> bool {
+        let noted = self.with_shield(source, |shield| shield.note_nxdomain(name, now.millis())).unwrap_or_default();
         noted.learnt.into_iter().for_each(|rule| self.arm(rule));
         noted.covered
     }
 
     pub(crate) fn adopt(&self, floods: Vec<grpc::Flood>) {
-        let Some(shield) = &self.shield else { return };
-        for flood in floods {
-            let Some((zone, pattern)) = Name::from_wire(&flood.zone).zip(Pattern::new(flood.pieces)) else { continue };
+        for grpc::Flood { zone, pieces, source } in floods {
+            let Some((zone, pattern)) = Name::from_wire(&zone).zip(Pattern::new(pieces)) else { continue };
             let rule = Rule { zone, pattern: Some(pattern) };
-            self.armed.store(true, Relaxed);
-            if shield.lock().adopt(rule.clone(), Now::read().millis()) {
+            if self.with_shield(source, |shield| shield.adopt(rule.clone(), Now::read().millis())) == Some(true) {
                 self.arm(rule);
             }
         }
     }
 
-    pub(crate) fn rules(&self) -> Vec<RuleStatus> {
-        let Some(shield) = &self.shield else { return Vec::new() };
-        let mut shield = shield.lock();
-        let rules = shield.rules(Now::read().millis());
+    /// Every rule, after the source that it is for.
+    pub(crate) fn rules(&self) -> Vec<(u64, RuleStatus)> {
+        let (now, mut shields, mut rules) = (Now::read().millis(), self.shields.lock(), Vec::new());
+        for (&source, shield) in shields.iter_mut() {
+            rules.extend(shield.rules(now).into_iter().map(|status| (source, status)));
+        }
         self.armed.store(!rules.is_empty(), Relaxed);
         rules
+    }
+
+    fn with_shield<R>(&self, source: u64, act: impl FnOnce(&mut Shield) -> R) -> Option<R> {
+        let (key, mut shields) = (shield_key(source), self.config.enabled.then(|| self.shields.lock())?);
+        if shields.len() >= MAX_SHIELDS && !shields.contains_key(&key) {
+            shields.extract_if(|_, shield| shield.rules(Now::read().millis()).is_empty()).next()?;
+        }
+        let exempt = || self.config.exempt.iter().map(|zone| zone.0.clone()).collect();
+        Some(act(shields.entry(key).or_insert_with(|| Shield::new(self.config.nxdomain_per_second, exempt()))))
     }
 
     /// Removes the negative entries that new patterns have replaced.
@@ -110,10 +129,14 @@ pub(crate) async fn warn_peers(node: Arc<Node>) {
     let mut ticks = tokio::time::interval(WARN_EVERY);
     loop {
         ticks.tick().await;
-        let to_wire =
-            |Rule { zone, pattern }| Some(grpc::Flood { zone: zone.wire().into(), pieces: pattern?.pieces().into() });
         let floods =
-            node.flood.rules().into_iter().filter(|status| status.seen_here).filter_map(|status| to_wire(status.rule));
+            node.flood.rules().into_iter().filter(|(_, status)| status.seen_here).filter_map(|(source, status)| {
+                Some(grpc::Flood {
+                    zone: status.rule.zone.wire().into(),
+                    pieces: status.rule.pattern?.pieces().into(),
+                    source,
+                })
+            });
         let request = Floods { cluster: node.gossip.cluster().into(), floods: floods.collect() };
         let (view, me) = (node.gossip.view(), node.gossip.me());
         let peers = view.base.iter().filter(|row| row.is_up() && row.name != me.name && !request.floods.is_empty());

@@ -10,7 +10,7 @@ use shardns_cache::Cache;
 use shardns_cluster::gossip::{Gossip, Trouble};
 use shardns_cluster::{Channels, FlushLog, Identity, Member, Role, State, TlsFiles};
 use shardns_proto::grpc::envelope::Body;
-use shardns_server::clock::unix_millis;
+use shardns_server::clock::{Now, unix_millis};
 use shardns_server::config::{Config, Listen, Reloader, Source};
 use shardns_server::limits::Budget;
 use shardns_server::listen::{self, Sockets};
@@ -77,7 +77,7 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
     observe::serve_http(http_listeners, &node, &gate, &node.meter);
     let api = grpc::Api { node: node.clone(), mover: mover.clone(), workers: workers.clone(), state: state.clone() };
     grpc::serve(grpc_listeners, &identity, api)?;
-    tokio::spawn(reload::run(reloader, node.clone(), gate));
+    tokio::spawn(reload::run(reloader, node.clone(), gate, state.clone()));
     tokio::spawn(config.tls.renew(with(&identity, |identity| identity.reload()))?);
     std::thread::Builder::new().name("maintenance".into()).spawn(with(&node, |node| node.maintain()))?;
 
@@ -238,13 +238,14 @@ async fn leave(node: &Arc<Node>, mover: &Mover, state: Option<Arc<StateDir>>) {
     let last_state = if me.state == State::Joining { State::Abandoned } else { State::Dead };
     node.gossip.with(|membership, now| membership.set_state(last_state, now));
     node.advance(Phase::Drained);
+    let left = Now::read();
     let finish = async {
         sleep(if has_heirs { FAREWELL } else { FAREWELL / 10 }).await;
         while node.open_queries.used() + node.flights.len() > 0 && start.elapsed() < grace * 7 / 10 {
             sleep(FAREWELL / 10).await;
         }
         if has_heirs && me.is_live() {
-            mover.catch_up().await;
+            mover.send_latecomers(left).await;
         }
     };
     let is_finished = timeout_at(start + grace * 8 / 10, finish).await.is_ok();

@@ -10,16 +10,19 @@ use shardns_server::config::{Config, Reloader};
 
 use crate::node::{Node, blocking};
 use crate::settings::Settings;
+use crate::state::StateDir;
 
-pub(crate) async fn run(mut reloader: Reloader, node: Arc<Node>, gate: Arc<Gate>) {
+pub(crate) async fn run(mut reloader: Reloader, node: Arc<Node>, gate: Arc<Gate>, state: Option<Arc<StateDir>>) {
     loop {
         let config = reloader.next(Settings::files).await;
-        let (node, gate) = (node.clone(), gate.clone());
-        Reloader::report(blocking(move || apply(&node, &config).map(|()| gate.reload(&config))).await);
+        let (node, gate, state) = (node.clone(), gate.clone(), state.clone());
+        Reloader::report(
+            blocking(move || apply(&node, &config, state.as_deref()).map(|()| gate.reload(&config))).await,
+        );
     }
 }
 
-fn apply(node: &Node, config: &Config) -> anyhow::Result<()> {
+fn apply(node: &Node, config: &Config, state: Option<&StateDir>) -> anyhow::Result<()> {
     let old = node.settings.load_full();
     let new = Arc::new(Settings::load(config, Some(&old))?);
     // No hand-off may store an entry that it has checked against the old settings.
@@ -27,8 +30,8 @@ fn apply(node: &Node, config: &Config) -> anyhow::Result<()> {
     node.settings.store(new.clone());
     drop(no_imports);
     let is_outdated = |view: ViewId, question: &Question| {
-        let fingerprint = |settings: &Settings| settings.route(view, &question.name).map(|route| route.fingerprint);
-        fingerprint(&old) != fingerprint(&new)
+        let upstreams = |settings: &Settings| settings.route(view, &question.name).map(|route| route.source >> 1);
+        upstreams(&old) != upstreams(&new)
     };
     node.flights.void(is_outdated);
     let mut dropped = 0u64;
@@ -39,6 +42,8 @@ fn apply(node: &Node, config: &Config) -> anyhow::Result<()> {
     });
     if dropped > 0 {
         tracing::info!(entries = dropped, "dropped the entries whose upstreams changed");
+        // A crash must not bring them back.
+        state.inspect(|state| state.save_snapshot(node));
     }
     Ok(())
 }

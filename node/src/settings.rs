@@ -14,16 +14,15 @@ use shardns_server::config::{Config, Forward, Host, Period, Protocol, Upstream, 
 use crate::local::Local;
 use crate::upstream::{Health, Trust};
 
+const MAX_RETIRED: usize = 16;
+
 /// The upstreams of one zone in one view.
 #[derive(Clone)]
 pub(crate) struct Route {
     pub(crate) zone: Name,
     pub(crate) upstreams: Vec<Arc<Health>>,
     pub(crate) bounds: TtlBounds,
-    /// A hash of the upstreams.
-    pub(crate) fingerprint: u64,
-    /// What an entry from a snapshot or another node must carry to be accepted. It is 0 for the default upstreams,
-    /// which may well differ from host to host.
+    /// A hash of the upstreams, which entries carry into snapshots and to other nodes. It is odd for the default ones.
     pub(crate) source: u64,
 }
 
@@ -38,6 +37,9 @@ pub(crate) struct Settings {
     /// By `ViewId`; the default view is "". A view that a reload took away keeps its name and number.
     pub(crate) view_names: Vec<String>,
     views: Vec<Option<Routes>>,
+    default_source: u64,
+    /// The default upstreams that reloads have replaced.
+    retired: Vec<u64>,
     /// Longest prefix first.
     clients: Vec<(IpNet, ViewId)>,
     allow: Vec<IpNet>,
@@ -63,8 +65,11 @@ impl Settings {
     pub(crate) fn load(config: &Config, old: Option<&Self>) -> anyhow::Result<Self> {
         let mut builder = Builder { config, old, upstreams: Vec::new() };
         let defaults = if config.upstreams.is_empty() { system_upstreams(config)? } else { config.upstreams.clone() };
-        let mut base =
-            Routes { default: Route { source: 0, ..builder.route(&defaults, None)? }, zones: HashMap::new() };
+        let mut base = Routes { default: builder.route(&defaults, None)?, zones: HashMap::new() };
+        base.default.source |= 1;
+        let mut retired = old.map_or_else(Vec::new, |old| [&old.retired[..], &[old.default_source]].concat());
+        retired.retain(|source| *source != base.default.source);
+        retired.drain(..retired.len().saturating_sub(MAX_RETIRED));
         builder.add_zones(&mut base, &config.forward)?;
         let mut view_names = old.map_or_else(|| vec![String::new()], |old| old.view_names.clone());
         let (mut views, mut clients) = (vec![Some(base.clone())], Vec::new());
@@ -87,6 +92,8 @@ impl Settings {
         Ok(Self {
             view_names,
             views,
+            default_source: base.default.source,
+            retired,
             clients,
             allow: config.allow.iter().map(|subnet| subnet.0).collect(),
             trust: Trust::load(config.upstream_ca.as_deref(), builder.upstreams.iter().any(is_encrypted))?,
@@ -121,15 +128,17 @@ impl Settings {
         Some(name.suffixes().find_map(|suffix| zones.get(suffix)).unwrap_or(default))
     }
 
-    /// Whether an entry from elsewhere is one that this node could have fetched itself.
+    /// Whether an entry from elsewhere is one that this node could have fetched itself. Default upstreams may
+    /// differ from host to host, so any will do but those that this node has been told to leave.
     pub(crate) fn accepts(&self, record: &Record<'_>, source: u64) -> bool {
         let route = self.route(record.view, &record.question.name);
-        route.is_some_and(|route| route.source == source && record.ttl <= route.bounds.max)
+        let is_alike = |own: u64| own == source || own & source & 1 == 1 && !self.retired.contains(&source);
+        route.is_some_and(|route| is_alike(route.source) && record.ttl <= route.bounds.max)
     }
 
     /// The source that `record` carries when it leaves. No route has the one that a lost view gets.
     pub(crate) fn source(&self, record: &Record<'_>) -> u64 {
-        self.route(record.view, &record.question.name).map_or(u64::MAX, |route| route.source)
+        self.route(record.view, &record.question.name).map_or(0, |route| route.source)
     }
 
     /// The number of leading bits of `client` that decide its view and its access.
@@ -171,7 +180,7 @@ impl Builder<'_> {
         };
         let mut names = upstreams.iter().map(ToString::to_string).collect::<Vec<_>>();
         names.sort();
-        let fingerprint = xxhash_rust::xxh3::xxh3_64(names.join(" ").as_bytes());
+        let source = xxhash_rust::xxh3::xxh3_64(names.join(" ").as_bytes()) & !1;
         let mut healths = Vec::<Arc<Health>>::new();
         for upstream in upstreams {
             ensure!(
@@ -183,7 +192,7 @@ impl Builder<'_> {
             }
         }
         let zone = rule.map_or(Name::ROOT, |rule| rule.zone.0.clone());
-        Ok(Route { zone, upstreams: healths, bounds, fingerprint, source: fingerprint })
+        Ok(Route { zone, upstreams: healths, bounds, source })
     }
 
     fn health(&mut self, upstream: &Upstream) -> Arc<Health> {

@@ -80,7 +80,7 @@ impl Node {
     fn figures(&self) -> NodeStatus {
         let (me, stats, hits, misses) =
             (self.gossip.me(), self.cache.stats(), Counter::Hits.total(), Counter::Misses.total());
-        let pattern = |status: shardns_cache::shield::RuleStatus| PatternStatus {
+        let pattern = |(_, status): (u64, shardns_cache::shield::RuleStatus)| PatternStatus {
             zone: status.rule.zone.to_string(),
             pattern: status.rule.pattern.map_or_else(|| "*".into(), |pattern| pattern.to_string()),
             active: status.active,

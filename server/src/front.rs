@@ -16,7 +16,8 @@ use crate::config::{Config, Limits};
 use crate::limits::{Budget, Connections, Grant, RateLimit};
 use crate::observe::{Counter, QUERY_LOG};
 
-/// The state that a role keeps for each name of an open batch.
+/// The state that a role keeps for an open batch, and for each of its names.
+const BATCH_BYTES: usize = 768;
 const BATCH_NAME_BYTES: usize = 24;
 /// Clients outside `allow` get their refusals over so many connections, and take no seats from the others.
 const STRANGERS: usize = 64;
@@ -130,7 +131,7 @@ impl<S: Service> Front<S> {
             Transport::Stream => Request::parse(message),
         };
         let Ok(request) = request.map_err(|error| reject_batch(error, responder)) else { return false };
-        let bytes = message.len() + request.count * BATCH_NAME_BYTES;
+        let bytes = BATCH_BYTES + message.len() + request.count * BATCH_NAME_BYTES;
         match self.gate.admit_batch(client.address, request.count, bytes, now) {
             Some(memory) => self.service.batch(request, client, now, responder, memory),
             None => refuse_batch(request.number, request.count, responder),

@@ -39,6 +39,11 @@ impl Budget {
 }
 
 impl Grant {
+    /// Takes `more` from the same budget, and says whether there was that much.
+    pub fn grow(&mut self, more: usize) -> bool {
+        self.0.take(more).map(|mut extra| self.1 += std::mem::take(&mut extra.1)).is_some()
+    }
+
     pub(crate) fn amount(&self) -> usize {
         self.1
     }

@@ -192,8 +192,12 @@ impl Gossip {
 
     /// Greets the targets that are not running members. False means that there were some, and none answered.
     async fn greet(self: &Arc<Self>, targets: &[String], starting: bool) -> bool {
-        let (view, mut calls) = (self.view(), JoinSet::new());
-        let remembered = view.base.iter().filter(|row| starting && !row.is_tombstone()).map(|row| row.grpc.to_string());
+        let (view, name, mut calls) = (self.view(), self.me().name, JoinSet::new());
+        let remembered = view
+            .base
+            .iter()
+            .filter(|row| starting && !row.is_tombstone() && row.name != name)
+            .map(|row| row.grpc.to_string());
         for target in targets.iter().cloned().chain(remembered.take(16)) {
             let (gossip, view) = (self.clone(), view.clone());
             calls.spawn(async move {

@@ -77,7 +77,7 @@ impl Mover {
     }
 
     /// Does whatever the present table and the cache's changes ask for.
-    pub(crate) async fn catch_up(&self) {
+    async fn catch_up(&self) {
         let mut progress = self.progress.lock().await;
         let (table, now) = (self.node.gossip.view().table.clone(), Instant::now());
         let has_changed = !is_same(&table, &progress.settled);
@@ -100,6 +100,13 @@ impl Mover {
                 self.tidy(&plan).await;
             }
         }
+    }
+
+    /// Sends away the entries that a node which has left has fetched `since` it began to.
+    pub(crate) async fn send_latecomers(&self, since: Now) {
+        self.catch_up().await;
+        let table = self.node.gossip.view().table.clone();
+        self.pass(&Plan::new(&Table::default(), &table, &self.name, |_| false), Some(since.millis()), true).await;
     }
 
     /// Has every live node, this one too, send its entries where they will belong once `change` is made.

@@ -19,17 +19,21 @@ pub(super) struct Plan<'a> {
     me: Option<usize>,
     /// For each node of the new table, its index in the old one, if it holds what it held then.
     before: Vec<Option<usize>>,
+    /// For each node of the old table, whether the same process is live in the new one.
+    survives: Vec<bool>,
 }
 
 impl<'a> Plan<'a> {
     /// `missed` says which nodes did not get all that they were last sent.
     pub(super) fn new(from: &'a Table, to: &'a Table, me: &str, missed: impl Fn(&Member) -> bool) -> Self {
-        let before = |node: &Member| {
+        let live_in = |table: &Table, node: &Member| {
             let is_same =
-                |index: &usize| from.nodes()[*index].is_live() && from.nodes()[*index].instance == node.instance;
-            from.index_of(&node.name).filter(is_same).filter(|_| !missed(node))
+                |index: &usize| table.nodes()[*index].is_live() && table.nodes()[*index].instance == node.instance;
+            table.index_of(&node.name).filter(is_same)
         };
-        Self { from, to, me: to.index_of(me), before: to.nodes().iter().map(before).collect() }
+        let before = to.nodes().iter().map(|node| live_in(from, node).filter(|_| !missed(node))).collect();
+        let survives = from.nodes().iter().map(|node| live_in(to, node).is_some()).collect();
+        Self { from, to, me: to.index_of(me), before, survives }
     }
 
     pub(super) fn owns(&self, record: &Record<'_>) -> bool {
@@ -43,8 +47,9 @@ impl<'a> Plan<'a> {
         let is_new = self.before[owner].is_none();
         let has_moved = is_new || self.before[owner] != old_owner;
         if Some(owner) != self.me {
-            // A copy's owner sends the entry itself, unless it is that owner who has lost it.
-            return (if record.standby { is_new } else { has_moved }).then_some(Move::ToOwner(owner));
+            // A copy's owner sends the entry itself, unless it has died or the next one has lost it.
+            let is_orphan = old_owner.is_some_and(|old| !self.survives[old]);
+            return (if record.standby { is_new || is_orphan } else { has_moved }).then_some(Move::ToOwner(owner));
         }
         let standby = self.to.standby(hash, owner).filter(|_| record.uses >= POPULAR)?;
         let has_copy = self.before[standby]

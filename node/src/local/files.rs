@@ -52,6 +52,11 @@ pub(super) fn read_hosts(path: &Path, ttl: u32, names: &mut Names) -> anyhow::Re
 
 pub(super) fn read_zone(origin: &Name, path: &Path) -> anyhow::Result<Zone> {
     let text = read_text(path).with_context(|| format!("local.zones: cannot read {}", path.display()))?;
+    let lines = text.lines().zip(1u64..).map(|(line, number)| {
+        plain_escapes(line)
+            .with_context(|| format!("{}:{number}: only printable ASCII can be escaped as \\DDD", path.display()))
+    });
+    let text = lines.collect::<anyhow::Result<Vec<_>>>()?.join("\n");
     let parse = |text: &str| Parser::new(format!("{text}\n"), Some(path.into()), Some(hickory_name(origin))).parse();
     let sets = parse(&text).map(|(_, sets)| sets).map_err(|error| {
         // The parser gives no position, but the shortest beginning that fails alike ends with the bad line.
@@ -78,4 +83,41 @@ pub(super) fn read_zone(origin: &Name, path: &Path) -> anyhow::Result<Zone> {
         bail!("{}: the zone {origin} has no SOA record", path.display());
     };
     Ok(Zone { soa, names })
+}
+
+/// Rewrites each `\DDD` in a quoted string as the character that it stands for. hickory-proto 0.26 misreads them.
+fn plain_escapes(mut line: &str) -> Option<String> {
+    let (mut out, mut is_quoted) = (String::new(), false);
+    while let Some(first) = line.chars().next().filter(|&first| is_quoted || first != ';') {
+        let digits = line.get(1..4).filter(|digits| first == '\\' && digits.bytes().all(|byte| byte.is_ascii_digit()));
+        if let Some(digits) = digits.filter(|_| is_quoted) {
+            let plain = char::from(digits.parse::<u8>().ok().filter(|byte| (b' '..=b'~').contains(byte))?);
+            out.extend(matches!(plain, '"' | '\\').then_some('\\').into_iter().chain([plain]));
+            line = &line[4..];
+            continue;
+        }
+        is_quoted ^= first == '"';
+        let length = line.chars().take(if first == '\\' { 2 } else { 1 }).map(char::len_utf8).sum();
+        out.push_str(&line[..length]);
+        line = &line[length..];
+    }
+    Some(out + line)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn decimal_escapes_in_strings_are_served_as_their_bytes() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let read = |line: &str| {
+            std::fs::write(&file, format!("$TTL 60\n@ IN SOA ns admin 1 1 1 1 1\n{line}\n")).unwrap();
+            read_zone(&"example".parse().unwrap(), file.path())
+        };
+        let zone = read(r#"t IN TXT "c\059d\034\\059\092" ; "\200"#).unwrap();
+        let RData::TXT(text) = &zone.names[&b"\x01t\x07example\0"[..]][0].data else { panic!("no TXT record") };
+        assert_eq!(text.txt_data.concat(), br#"c;d"\059\"#);
+        assert!(read(r#"t IN TXT "\200""#).err().unwrap().to_string().contains(":3: only printable ASCII"));
+    }
 }

@@ -24,6 +24,9 @@ const BURST: usize = 64;
 const BEAT: Duration = Duration::from_millis(10);
 /// The most that one batch has open or queued, so that another's names never wait behind more.
 const MAX_OPEN: usize = 1024;
+/// What waiting takes, as measured: for the request, and for each name that is open or queued.
+const TASK_BYTES: usize = 1024;
+const OPEN_NAME_BYTES: usize = 400;
 /// The second reply leaves this long before a router would give up on it.
 const MARGIN: Duration = Duration::from_millis(200);
 
@@ -70,7 +73,7 @@ impl Worker {
         client: Client,
         now: Now,
         responder: &Responder,
-        memory: Grant,
+        mut memory: Grant,
     ) {
         let settings = self.node.settings.load();
         let (view, mut pending) = (settings.view_of(client.address), Vec::new());
@@ -87,6 +90,10 @@ impl Worker {
         responder.send(|out| batch::write_first(out, request.number, items));
         if pending.is_empty() {
             return;
+        }
+        if !memory.grow(TASK_BYTES + pending.len().min(MAX_OPEN) * OPEN_NAME_BYTES) {
+            let items = pending.iter().map(|name| (name.index, name.item.unwrap_or(Code::Refused.into())));
+            return responder.send(|out| batch::write_second(out, request.number, items));
         }
         let (worker, body, number, responder) =
             (self.clone(), request.body.to_vec(), request.number, responder.clone());

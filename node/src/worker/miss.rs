@@ -66,7 +66,8 @@ impl Worker {
         if let Some(mark) = loops::answer(question, &self.node.gossip) {
             return give(Outcome::fresh(&mark));
         }
-        let (counter, refusal) = match self.node.flood.judge(&question.name, &self.node.cache, Now::read()) {
+        let source = || self.node.settings.load().route(view, &question.name).map(|route| route.source);
+        let (counter, refusal) = match self.node.flood.judge(&question.name, source, &self.node.cache) {
             Ruling::Pass => return self.wait(view, question, has_stale, give).await,
             Ruling::Block => (Counter::ShieldBlocked, Outcome::Error(rcode::NXDOMAIN, Extended::FLOOD_BLOCKED)),
             Ruling::Limit => (Counter::ShieldLimited, Outcome::Error(rcode::SERVFAIL, Extended::FLOOD_LIMITED)),
@@ -170,7 +171,8 @@ impl Worker {
         let is_denied = |fresh: &Fresh| {
             Answer::parse(&fresh.bytes).is_some_and(|answer| answer.rcode() == rcode::NXDOMAIN && !answer.proves_name())
         };
-        let has_pattern = outcome.as_ref().is_ok_and(is_denied) && self.node.flood.note_nxdomain(&question.name, now);
+        let has_pattern = outcome.as_ref().is_ok_and(is_denied)
+            && route.is_some_and(|route| self.node.flood.note_nxdomain(&question.name, route.source, now));
         self.node.flights.land(&flight, outcome, |outcome| {
             let (key, now) = (&Key::new(flight.view, question), now.millis());
             let usable_since = if settings.serve_stale { now - i64::from(settings.max_stale) * 1000 } else { now };

@@ -213,13 +213,13 @@ section! {
     Limits {
         misses_in_flight: usize = 4096,
         waiters_per_name: usize = 1024,
-        open_queries: usize = 32_768,
+        open_queries: usize = 16_384,
         tcp_connections: usize = 4096,
         tcp_connections_per_client: usize = 256,
         tcp_idle_timeout: Period = Period::secs(30),
         tcp_slow_timeout: Period = Period::secs(10),
         batch_memory: Size = Size(64 << 20),
-        link_queue: usize = 16_384,
+        link_queue: usize = 65_536,
         grpc_message_size: Size = Size(4 << 20),
         client_queries_per_second: Option<u32> = None,
     }
