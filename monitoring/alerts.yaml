@@ -1,0 +1,56 @@
+# Prometheus alert rules. They expect each cluster to be one `job`, as the chart's ServiceMonitor makes it.
+groups:
+  - name: shardns
+    rules:
+      - alert: ShardnsRouterHasNoNode
+        expr: shardns_links_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Router {{ $labels.instance }} reaches no live node"
+      - alert: ShardnsQueriesFailing
+        expr: sum by (job) (rate(shardns_failures_total[5m])) / sum by (job) (rate(shardns_queries_total[5m])) > 0.02
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "More than 2% of queries find no upstream or node"
+      - alert: ShardnsNodeDead
+        expr: max by (job) (shardns_nodes{state="dead"}) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} nodes are dead; restart them, or run `shardns remove`"
+      - alert: ShardnsTablesDiffer
+        expr: max by (job) (shardns_table_hash) != min by (job) (shardns_table_hash)
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Members disagree on the table, as they do in a partition"
+      - alert: ShardnsUpstreamFailing
+        expr: min by (job, upstream) (shardns_upstream_healthy) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Upstream {{ $labels.upstream }} is failing or looping"
+      - alert: ShardnsLimitReached
+        expr: sum by (job, limit) (rate(shardns_limit_refusals_total{limit!="tcp_idle_timeout"}[5m])) > 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Clients are being refused by the limit {{ $labels.limit }}"
+      - alert: ShardnsReloadFailed
+        expr: increase(shardns_reloads_total{result="error"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} kept its old configuration; its log says why"
+      - alert: ShardnsSnapshotFailed
+        expr: increase(shardns_snapshots_total{result="error"}[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot save its snapshot"
+      - alert: ShardnsFlood
+        expr: max by (job) (shardns_flood_patterns{state="active"}) > 0
+        for: 5m
+        labels: {severity: info}
+        annotations:
+          summary: "The flood shield is active; `shardns status` shows the patterns"
