@@ -106,7 +106,9 @@ impl Detector {
             remove_down_after: Some(Duration::from_secs(600)),
             // gRPC has no MTU to keep under.
             max_packet_size: const { NonZero::new(8192).unwrap() },
-            notify_down_members: true,
+            // foca would also tell a member that it is dead after it has refuted a suspicion. The dead learn of their
+            // deaths by comparing tables.
+            notify_down_members: false,
             periodic_announce: None,
             periodic_announce_to_down_members: None,
             // It sends nothing while there is no news.
