@@ -1,0 +1,12 @@
+//! Responses from upstreams, and entries from other nodes and snapshots.
+
+#![no_main]
+
+#[expect(dead_code, reason = "each target checks one format")]
+#[path = "../../proto/tests/support/invariants.rs"]
+mod invariants;
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    invariants::response(bytes);
+    invariants::entry(bytes);
+});

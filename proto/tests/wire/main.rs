@@ -1,0 +1,14 @@
+//! The wire formats, held to hickory-proto, to golden bytes and to simple models.
+
+mod batch;
+mod generate;
+#[path = "../support/invariants.rs"]
+mod invariants;
+mod link;
+mod mutations;
+mod names;
+mod queries;
+mod replies;
+mod sealed;
+#[path = "../support/seed.rs"]
+mod seed;
