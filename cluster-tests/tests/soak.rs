@@ -37,7 +37,7 @@ fn overload_a_flood_and_churn_leave_answers_right_and_memory_level() {
     let [real, flood, overload, batches] = [(); 4].map(|()| Tally::default());
     let mut memory = Vec::new();
 
-    thread::scope(|scope| {
+    let _upstream = thread::scope(|scope| {
         let loads = [
             scope.spawn(|| send_queries(router.udp(), end, real_name, &real)),
             scope.spawn(|| send_queries(router.udp(), end, || made_up("kiosk", "example"), &flood)),
@@ -61,6 +61,7 @@ fn overload_a_flood_and_churn_leave_answers_right_and_memory_level() {
             drop(upstream);
             upstream = start_upstream(&address);
         }
+        upstream
     });
 
     let (shed, blocked) = (steady.metric("shardns_limit_refusals_total"), steady.metric("shardns_filtered_total"));

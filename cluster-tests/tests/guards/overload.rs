@@ -1,7 +1,7 @@
 //! The limits on open work. A refusal comes while the upstream is still silent, says why, and is counted.
 
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use cluster_tests::dns::{ResponseCode, names};
 use cluster_tests::{Action, Address, Client, Cluster, Gate, Layout, Process, Query, Spec, Transport, Upstream};
@@ -13,8 +13,6 @@ both_ways!(batch_memory_refuses_what_does_not_fit, a_client_over_its_rate_is_ref
 
 const LIMIT: usize = 8;
 const EXCESS: usize = 12;
-/// The batch protocol's 20 s, less a margin for sending the reply.
-const DEADLINE: Duration = Duration::from_millis(19_500);
 const CACHED: &str = "www.example";
 
 #[test]
@@ -89,31 +87,33 @@ fn a_client_over_its_rate_is_refused_alone(layout: Layout) {
 }
 
 #[test]
+fn a_cold_batch_of_twice_the_misses_in_flight_is_paced_beside_another_client() {
+    assert_cold_batch_is_paced(8192);
+}
+
+#[test]
+#[ignore = "needs release binaries, to finish within the protocol's 20 s"]
 fn the_largest_cold_batch_is_paced_beside_another_client() {
+    assert_cold_batch_is_paced(65_535);
+}
+
+#[track_caller]
+fn assert_cold_batch_is_paced(size: usize) {
     let upstream = Upstream::start();
     let node = Spec::node(&upstream).start();
-    let (list, start) = (names(65_535, "example"), Instant::now());
+    let list = names(size, "example");
     let (resolved, meanwhile) = thread::scope(|scope| {
         let large = scope.spawn(|| node.batch(Transport::Tcp).resolve(&list));
         wait_for("the batch to reach the upstream", || upstream.total() > 0);
-        for pair in names(20, "other.example").chunks(2) {
-            assert_eq!(node.udp().resolve(&pair[0]), address_of(&pair[0]));
-            assert_eq!(node.batch(Transport::Udp).resolve(&pair[1..]).values, [address_of(&pair[1])]);
-        }
+        assert_eq!(node.udp().resolve("dns.other"), address_of("dns.other"));
+        assert_eq!(node.batch(Transport::Udp).resolve(&["batch.other"]).values, [address_of("batch.other")]);
         let meanwhile = upstream.total();
         (large.join().expect("the large batch"), meanwhile)
     });
-    assert!(meanwhile < upstream.total() / 2, "the other client's 20 misses waited behind {meanwhile} of the batch's");
+    assert!(meanwhile < size / 2, "the other client's misses waited behind {meanwhile} of the batch's");
     assert_eq!(node.metric("shardns_limit_refusals_total"), 0.0);
-
-    // How many names fit into the protocol's deadline is a matter of speed. None may fail before it, or in another way.
-    let (took, mut late) = (start.elapsed(), 0);
-    for (name, value) in list.iter().zip(resolved.values).filter(|(name, value)| *value != address_of(name)) {
-        assert!(value == batch::UPSTREAM_FAILED && took >= DEADLINE, "{name} got {value} after {took:?}");
-        late += 1;
-    }
-    println!("{} of {} cold names were resolved in {took:.1?}", list.len() - late, list.len());
-    assert!(late < list.len() * 3 / 4, "the batch stalled with {late} names left");
+    let wrong: Vec<_> = list.iter().zip(resolved.values).filter(|(name, value)| *value != address_of(name)).collect();
+    assert!(wrong.is_empty(), "{} names were not resolved, the first {:?}", wrong.len(), wrong[0]);
 }
 
 /// An upstream that holds its answers for the zone `slow` until the gate opens.

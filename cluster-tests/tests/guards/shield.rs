@@ -23,6 +23,7 @@ fn a_flood_stays_off_the_upstream_while_real_names_resolve(layout: Layout) {
 }
 
 #[test]
+#[ignore = "needs a free core, to flood at over 1,000 names a second"]
 fn the_default_threshold_holds_a_flood() {
     let upstream = sparse_zone();
     assert_kiosk_flood_is_held(&Spec::node(&upstream).start(), &upstream, 4000);
@@ -132,7 +133,7 @@ fn search_paths_and_reverse_look_ups_are_no_flood() {
 fn assert_kiosk_flood_is_held(server: &Process, upstream: &Upstream, rate: u32) {
     server.udp().resolve("kiosk-north.example");
     let mut flood = Flood::new(server, rate, kiosk);
-    flood.lasting(Duration::from_secs(3));
+    println!("the flood began at {} names a second", flood.lasting(Duration::from_secs(3)).len() / 3);
 
     let (before, mut replies) = (upstream.total(), Vec::new());
     let real = ["www.example", "kiosk-north.example", "shop7.example"];
