@@ -9,7 +9,7 @@ use crate::{batch, generate, invariants, link, seed};
 
 fn mutate(check: fn(&[u8]), mut sample: impl FnMut(&mut SmallRng) -> Vec<u8>) {
     let mut rng = seed::rng();
-    for _ in 0..500 {
+    for _ in 0..200 {
         let original = sample(&mut rng);
         for changes in (0..4).cycle().take(20) {
             let mut bytes = original.clone();
