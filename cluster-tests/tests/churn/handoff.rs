@@ -47,6 +47,7 @@ fn a_stopping_node_finishes_what_is_open() {
     gate.open();
     assert_eq!(client.reply_to(&query).address(), address_of("open.example"));
     cluster.nodes[0].wait_exit().success();
+    assert_eq!(cluster.nodes[1].metric(ENTRIES), 1.0, "the late answer is handed over too");
 }
 
 #[test]
