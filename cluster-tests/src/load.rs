@@ -85,9 +85,10 @@ impl fmt::Display for Outcome {
 
 fn drive(client: &Client, names: &[String], gap: Duration, shared: &Shared) -> Outcome {
     let (mut outcome, mut open, mut due) = (Outcome::default(), HashMap::new(), Instant::now());
+    let mut stopped = None;
     loop {
         if shared.stopped.load(SeqCst) {
-            if open.is_empty() || due.elapsed() > GIVE_UP {
+            if open.is_empty() || stopped.get_or_insert_with(Instant::now).elapsed() > GIVE_UP {
                 return Outcome { unanswered: outcome.unanswered + open.len(), ..outcome };
             }
         } else if due <= Instant::now() {
@@ -97,14 +98,16 @@ fn drive(client: &Client, names: &[String], gap: Duration, shared: &Shared) -> O
             outcome.sent = shared.sent.fetch_add(1, SeqCst) + 1;
             due += gap;
         }
-        let wait = due.saturating_duration_since(Instant::now()).max(SHORTEST_WAIT);
-        let Some(reply) = client.receive_within(wait).map(Reply::parse) else { continue };
-        let (name, sent) = open.remove(&reply.id).unwrap_or_else(|| panic!("a reply to no open query: {reply:?}"));
-        outcome.worst = outcome.worst.max(sent.elapsed());
-        assert_eq!(reply.queries[0].name, dns::name(name));
-        match reply.code() {
-            ResponseCode::ServFail => outcome.failed += 1,
-            _ => assert_eq!(reply.address(), address_of(name), "{name}"),
+        // Replies are read before more is sent, so that a client that has fallen behind does not add to their wait.
+        let wait = || due.saturating_duration_since(Instant::now()).max(SHORTEST_WAIT);
+        while let Some(reply) = client.receive_within(wait()).map(Reply::parse) {
+            let (name, sent) = open.remove(&reply.id).unwrap_or_else(|| panic!("a reply to no open query: {reply:?}"));
+            outcome.worst = outcome.worst.max(sent.elapsed());
+            assert_eq!(reply.queries[0].name, dns::name(name));
+            match reply.code() {
+                ResponseCode::ServFail => outcome.failed += 1,
+                _ => assert_eq!(reply.address(), address_of(name), "{name}"),
+            }
         }
     }
 }
