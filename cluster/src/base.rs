@@ -56,6 +56,11 @@ impl Member {
         matches!(self.state, State::Joining | State::Live)
     }
 
+    /// Whether the node is in the distribution table.
+    pub fn has_share(&self) -> bool {
+        matches!(self.state, State::Live | State::Dead)
+    }
+
     pub fn is_tombstone(&self) -> bool {
         matches!(self.state, State::Expired | State::Removed)
     }

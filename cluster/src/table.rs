@@ -8,7 +8,7 @@ use shardns_proto::dns::Name;
 use shardns_proto::grpc::{ClusterStatus, Location, NodeStatus};
 use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
 
-use crate::{BaseTable, Member, State};
+use crate::{BaseTable, Member};
 
 const VARIANTS: usize = 512;
 
@@ -42,11 +42,13 @@ fn position(hash: u64, nodes: usize) -> usize {
     (((hash & 0xffff_ffff) * nodes as u64) >> 32) as usize
 }
 
+#[inline]
 fn row(level: &[u16], variant: usize) -> &[u16] {
     let width = level.len() / VARIANTS;
     &level[variant * width..][..width]
 }
 
+#[inline]
 fn pick(level: &[u16], hash: u64) -> Option<usize> {
     let row = row(level, variant(hash));
     row.get(position(hash, row.len())).map(|&node| node.into())
@@ -54,8 +56,7 @@ fn pick(level: &[u16], hash: u64) -> Option<usize> {
 
 impl Table {
     pub fn new(base: &BaseTable) -> Self {
-        let nodes =
-            base.iter().filter(|row| matches!(row.state, State::Live | State::Dead)).cloned().collect::<Vec<_>>();
+        let nodes = base.iter().filter(|row| row.has_share()).cloned().collect::<Vec<_>>();
         let mut level1 = Vec::with_capacity(VARIANTS * nodes.len());
         for variant in 0..VARIANTS as u64 {
             let hash = |node: &Member| xxh3_64_with_seed(node.name.as_bytes(), variant);
@@ -78,6 +79,7 @@ impl Table {
     }
 
     /// The owner of the name with this [`Name::placement`] hash.
+    #[inline]
     pub fn owner(&self, hash: u64) -> Option<usize> {
         pick(&self.level1, hash).filter(|&home| self.nodes[home].is_live()).or_else(|| pick(&self.level2, hash))
     }

@@ -92,12 +92,8 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
     sockets.serve(&workers);
 
     let live = async {
-        if timeout(config.cluster.drain_grace.0, mover.prepare_all(&gossip.me().with_state(State::Live))).await.is_err()
-        {
-            tracing::warn!("cluster.drain_grace has passed; going live with the entries fetched so far");
-        }
         link::serve(link_listeners, &identity, &workers);
-        gossip.with(|membership, now| membership.set_state(State::Live, now));
+        go_live(&node, &mover).await;
         node.advance(Phase::Serving);
         tracing::info!(name = %gossip.me().name, "ready");
         tokio::spawn(mover.clone().run());
@@ -106,7 +102,15 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
             let (node, workers) = (node.clone(), workers.clone());
             std::thread::Builder::new().name("warm".into()).spawn(move || warm::run(&node, &workers, &path))?;
         }
-        save_at_intervals(&node, state.clone()).await
+        tokio::spawn(save_at_intervals(node.clone(), state.clone()));
+        let mut changes = gossip.changes();
+        loop {
+            // A node that went live alone may find that a cluster has been holding its share.
+            if gossip.me().state == State::Dead {
+                go_live(&node, &mover).await;
+            }
+            changes.changed().await?;
+        }
     };
     tokio::select! {
         result = live => return result,
@@ -121,6 +125,15 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
         () = leave(&node, &mover, state) => Ok(()),
         () = termination.requested() => bail!("stopped by a second signal, before the hand-off was done"),
     }
+}
+
+/// Fetches this node's entries from the others, and then takes its names.
+async fn go_live(node: &Node, mover: &Mover) {
+    let live = node.gossip.me().with_state(State::Live);
+    if timeout(node.config.cluster.drain_grace.0, mover.prepare_all(&live)).await.is_err() {
+        tracing::warn!("cluster.drain_grace has passed; going live with the entries fetched so far");
+    }
+    node.gossip.with(|membership, now| membership.set_state(State::Live, now));
 }
 
 /// A closure that calls `call` with a clone of `value`.
@@ -209,10 +222,8 @@ async fn follow_cluster(node: Arc<Node>, state: Option<Arc<StateDir>>) {
     }
 }
 
-async fn save_at_intervals<Never>(node: &Arc<Node>, state: Option<Arc<StateDir>>) -> Never {
-    let Some((state, interval)) = state.zip(node.config.cache.snapshot_interval.0) else {
-        return std::future::pending().await;
-    };
+async fn save_at_intervals(node: Arc<Node>, state: Option<Arc<StateDir>>) {
+    let Some((state, interval)) = state.zip(node.config.cache.snapshot_interval.0) else { return };
     loop {
         sleep(interval.0).await;
         let (state, node) = (state.clone(), node.clone());

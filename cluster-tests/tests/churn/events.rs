@@ -33,6 +33,20 @@ fn every_node_restarts_in_turn() {
 }
 
 #[test]
+fn a_seed_that_joins_nobody_fetches_its_entries_before_it_is_routed_to() {
+    let upstream = Upstream::start();
+    let mut cluster = Cluster::start(4, 1, &upstream);
+    let trial = Trial::start(&cluster, &upstream);
+    let mut seed = cluster.nodes.remove(0);
+    seed.terminate();
+    cluster.wait_for_live(3);
+    let successor = Spec::node(&upstream).name("node-0").bind(seed.ip()).start();
+    cluster.wait_for_live(4);
+    assert!(successor.metric(ENTRIES) > 0.0);
+    trial.finish("the seed restarts", 0.0);
+}
+
+#[test]
 fn a_fifth_node_joins() {
     let upstream = Upstream::start();
     let mut cluster = Cluster::start(4, 1, &upstream);

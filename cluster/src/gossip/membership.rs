@@ -114,14 +114,15 @@ impl Membership {
     pub fn enter(&mut self, now: Millis) {
         let old = self.base.get(&self.me.name);
         self.me.boot = self.me.boot.max(old.map_or(0, |old| old.boot.saturating_add(1)));
-        if !self.entered && old.is_some_and(|old| matches!(old.state, State::Live | State::Dead)) {
+        if !self.entered && old.is_some_and(Member::has_share) {
             self.me.state = State::Dead;
         }
         self.entered = true;
         self.announce(now);
     }
 
-    /// Goes live, or marks this node dead.
+    /// Goes live, or marks this node dead. A node that went live alone turns dead by itself on finding that a cluster
+    /// holds its share, and is to fetch that and go live again.
     pub fn set_state(&mut self, state: State, now: Millis) {
         self.me.state = state;
         self.announce(now);
@@ -147,6 +148,10 @@ impl Membership {
             Body::Digest(digest) if digest == self.digest() => {}
             Body::Digest(_) => self.outbox.push((from, Body::Offer(self.shared()))),
             Body::Update(shared) => self.merge(&shared, now),
+            // It is to learn of its share before anyone routes to it.
+            Body::Offer(offer) if self.is_from_lone_successor(&offer) => {
+                self.outbox.push((from, Body::Update(self.shared())))
+            }
             Body::Offer(offer) => {
                 self.merge(&offer, now);
                 let theirs = BaseTable::from_wire(&offer.members);
@@ -191,7 +196,24 @@ impl Membership {
         overdue.collect::<Vec<_>>().into_iter().for_each(|tombstone| self.accept(tombstone, now));
     }
 
+    /// Whether `offer` comes from a node that has restarted and, knowing of no cluster, has gone live alone.
+    fn is_from_lone_successor(&self, offer: &Shared) -> bool {
+        let [row] = &offer.members[..] else { return false };
+        let held = self.base.get(&row.name).filter(|held| held.name != self.me.name);
+        row.state() == State::Live && held.is_some_and(|held| held.has_share() && held.instance != row.instance)
+    }
+
     fn merge(&mut self, shared: &Shared, now: Millis) {
+        let is_alone = self.me.is_live() && self.base.iter().count() == 1;
+        self.merge_rows(shared, now);
+        let own = shared.members.iter().filter(|row| is_alone && row.name == self.me.name).find_map(Member::from_wire);
+        let has_peers = || self.base.iter().any(|row| row.is_live() && row.name != self.me.name);
+        if own.is_some_and(|old| old.has_share() && old.instance != self.me.instance) && has_peers() {
+            self.set_state(State::Dead, now);
+        }
+    }
+
+    fn merge_rows(&mut self, shared: &Shared, now: Millis) {
         if self.flushes.merge(shared) {
             self.changed();
         }

@@ -28,11 +28,14 @@ const ENTRY_BYTES: usize = 48;
 /// A node that takes nothing for this long is given up on, so that it does not hold up the others.
 const STALL: Duration = Duration::from_secs(3);
 
+/// The way into a stream of messages, and the task that runs it.
+type Stream = (mpsc::Sender<Vec<Entry>>, JoinHandle<Result<(), Status>>);
+
 #[derive(Default)]
 struct Outlet {
     entries: Vec<Entry>,
     bytes: usize,
-    stream: Option<(mpsc::Sender<Vec<Entry>>, JoinHandle<Result<(), Status>>)>,
+    stream: Option<Stream>,
     failed: bool,
 }
 
