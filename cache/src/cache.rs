@@ -76,15 +76,15 @@ impl Cache {
     /// Looks `key` up for a client, which counts as a use. `read` runs under the shard's lock.
     pub fn get<R>(&self, key: &Key, now: Millis, read: impl FnOnce(Found<'_>) -> R) -> R {
         let mut shard = self.shard(key);
-        let Some(id) = shard.find(key.bytes()) else { return read(Found::Absent) };
+        let Some(id) = shard.find(key) else { return read(Found::Absent) };
         let refresh = shard.touch(id, now);
         read(shard.found(id, now, refresh))
     }
 
     /// Looks `key` up without counting a use.
     pub fn peek<R>(&self, key: &Key, now: Millis, read: impl FnOnce(Found<'_>) -> R) -> R {
-        let shard = self.shard(key);
-        read(shard.find(key.bytes()).map_or(Found::Absent, |id| shard.found(id, now, false)))
+        let mut shard = self.shard(key);
+        read(shard.find(key).map_or(Found::Absent, |id| shard.found(id, now, false)))
     }
 
     /// Stores an answer that `askers` clients waited for. With a `ttl` of 0 it only displaces what was held.
@@ -93,7 +93,7 @@ impl Cache {
         let mut slot = Slot::new(key.bytes(), answer, ttl, tick(now + Millis::from(ttl) * 1000));
         slot.uses = askers.try_into().unwrap_or(u8::MAX);
         let mut shard = self.shard(key);
-        match shard.find(key.bytes()) {
+        match shard.find(key) {
             Some(id) if ttl == 0 => shard.remove(id),
             Some(id) => shard.replace(id, slot, now),
             None if ttl == 0 => {}
@@ -107,7 +107,7 @@ impl Cache {
         let until = tick(now + Millis::from(ttl) * 1000);
         let failure = || Slot::new(key.bytes(), Answer::FAILURE, ttl, until);
         let mut shard = self.shard(key);
-        let Some(id) = shard.find(key.bytes()) else { return add(&mut shard, failure(), None, now) };
+        let Some(id) = shard.find(key) else { return add(&mut shard, failure(), None, now) };
         let slot = &mut shard.slots[id as usize];
         if slot.has_data() && slot.expires > tick(usable_since) {
             // A failed refresh is tried again when half of the time left has passed.
@@ -122,7 +122,7 @@ impl Cache {
         let key = Key::new(record.view, &record.question);
         let Some(slot) = slot_of(&key, record, now) else { return false };
         let mut shard = self.shard(&key);
-        let Some(id) = shard.find(key.bytes()) else {
+        let Some(id) = shard.find(&key) else {
             add(&mut shard, slot, Some(record.hot), now);
             return true;
         };
@@ -140,7 +140,7 @@ impl Cache {
     pub fn reserve(&self, key: &Key, now: Millis) -> bool {
         let slot = Slot::new(key.bytes(), &[], 0, Tick::MAX);
         let mut shard = self.shard(key);
-        if shard.find(key.bytes()).is_some() {
+        if shard.find(key).is_some() {
             return true;
         }
         // The answer will need room too.
@@ -266,6 +266,7 @@ impl Cache {
         true
     }
 
+    #[inline]
     fn shard(&self, key: &Key) -> MutexGuard<'_, Shard> {
         // Placement in the cluster uses the hash's lower 41 bits, so those are not even on one node.
         self.shards[(((key.name_hash >> 48) * self.shards.len() as u64) >> 16) as usize].0.lock()

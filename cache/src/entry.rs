@@ -12,6 +12,7 @@ const TICK: Millis = 125;
 const EPOCH: Millis = -2000 * MAX_TTL as Millis;
 pub(crate) const TICKS_PER_SECOND: u32 = 8;
 
+#[inline]
 pub(crate) fn tick(time: Millis) -> Tick {
     (time.saturating_sub(EPOCH) / TICK).clamp(0, Tick::MAX.into()) as Tick
 }
@@ -96,10 +97,12 @@ impl Slot {
         self.data.is_empty()
     }
 
+    #[inline]
     pub(crate) fn key(&self) -> &[u8] {
         &self.data[..self.key_len.into()]
     }
 
+    #[inline]
     pub(crate) fn answer(&self) -> &[u8] {
         self.data.get(usize::from(self.key_len) + META..).unwrap_or_default()
     }
@@ -109,10 +112,12 @@ impl Slot {
         !self.answer().is_empty() && self.answer() != Answer::FAILURE
     }
 
+    #[inline]
     pub(crate) fn ttl(&self) -> u32 {
         self.meta(0)
     }
 
+    #[inline]
     pub(crate) fn fetched(&self) -> Tick {
         self.expires.saturating_sub(self.ttl() * TICKS_PER_SECOND)
     }
@@ -132,12 +137,14 @@ impl Slot {
         if self.is_free() { 0 } else { (self.data.len() + 8).next_multiple_of(16) }
     }
 
+    #[inline]
     fn meta(&self, at: usize) -> u32 {
         self.data[usize::from(self.key_len) + at..].first_chunk().map_or(0, |bytes| u32::from_ne_bytes(*bytes))
     }
 }
 
 impl Keys for Vec<Slot> {
+    #[inline]
     fn key(&self, slot: u32) -> &[u8] {
         self[slot as usize].key()
     }

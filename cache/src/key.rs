@@ -35,13 +35,16 @@ pub struct Key {
     len: usize,
     /// Picks the shard, so that all entries of a name are in one.
     pub(crate) name_hash: u64,
+    /// Of the whole key.
+    pub(crate) hash: u32,
 }
 
 impl Key {
     /// The key of a question of class IN.
+    #[inline]
     pub fn new(view: ViewId, question: &Question) -> Self {
         let wire = question.name.wire();
-        let mut key = Self { bytes: [0; MAX_KEY], len: wire.len(), name_hash: question.name.placement() };
+        let mut key = Self { bytes: [0; MAX_KEY], len: wire.len(), name_hash: question.name.placement(), hash: 0 };
         let (mut end, mut needs_escapes) = (wire.len() - 1, false);
         for label in question.name.labels() {
             needs_escapes |= label.iter().fold(false, |low, &byte| low | (byte <= ESCAPE));
@@ -57,6 +60,7 @@ impl Key {
         let tail = u32::from(view.0) << 18 | flags << 16 | u32::from(question.rtype);
         key.bytes[key.len..][..TAIL].copy_from_slice(&[21, 14, 7, 0].map(|shift| (tail >> shift) as u8 | 0x80));
         key.len += TAIL;
+        key.hash = ((key.name_hash ^ u64::from(tail)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
         key
     }
 

@@ -7,11 +7,11 @@ use crate::blocks::{BLOCK, Expiry, SlotSet};
 use crate::entry::{Slot, TICKS_PER_SECOND, Tick, millis, tick};
 use crate::evict::{Evictor, Past};
 use crate::index::Index;
-use crate::{Found, Millis, Policy, Record, Verdict, key};
+use crate::{Found, Key, Millis, Policy, Record, Verdict, key};
 
-/// Set aside for the tries, for each entry: 12 bytes in the static trie, and a third as many names in the dynamic one.
+/// Set aside for the tries, for each entry: 12 bytes in the static trie, 8 of shortcuts, and the dynamic trie.
 /// Counting this rather than their present size keeps the number of entries steady from one merge to the next.
-const INDEX_BYTES: usize = 36;
+const INDEX_BYTES: usize = 40;
 /// An entry asked for this often is refreshed before it expires, and gets a standby copy.
 pub(crate) const POPULAR: u8 = 2;
 /// A shorter TTL would be refreshed for most of its life.
@@ -66,11 +66,13 @@ impl Shard {
         }
     }
 
-    pub(crate) fn find(&self, key: &[u8]) -> Option<u32> {
+    #[inline]
+    pub(crate) fn find(&mut self, key: &Key) -> Option<u32> {
         self.index.find(key, &self.slots)
     }
 
     /// Counts a use of the entry, and says whether it is time to refresh it.
+    #[inline]
     pub(crate) fn touch(&mut self, id: u32, now: Millis) -> bool {
         if self.slots[id as usize].standby {
             self.set_standby(id, false, now);
@@ -90,6 +92,7 @@ impl Shard {
         refresh
     }
 
+    #[inline]
     pub(crate) fn found(&self, id: u32, now: Millis, refresh: bool) -> Found<'_> {
         let (slot, now) = (&self.slots[id as usize], tick(now));
         match Answer::parse(slot.answer()) {
@@ -107,7 +110,7 @@ impl Shard {
     }
 
     /// The entry in slot `id`, if it holds one.
-    pub(crate) fn record(&self, id: u32) -> Option<Record<'_>> {
+    pub(crate) fn record(&mut self, id: u32) -> Option<Record<'_>> {
         let slot = Some(&self.slots[id as usize]).filter(|slot| !slot.answer().is_empty())?;
         let (view, question) = key::decode(slot.key())?;
         let (uses, standby) = (slot.uses, slot.standby);

@@ -11,6 +11,10 @@ use clap::{CommandFactory, Parser, Subcommand};
 use commands::{admin, bench, certs, check, query, replay, status};
 use shardns_server::config::{RoleArgs, Source, Upstream};
 
+/// With glibc's allocator, the short-lived state of misses leaves as much in holes as the entries themselves take.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// A clustered DNS cache
 #[derive(Parser)]
 #[command(name = "shardns", version)]
@@ -39,7 +43,7 @@ enum Command {
     /// Explain where a name belongs, and show what is cached for it
     Locate(admin::Locate),
     /// Remove a name, a zone or everything from every node's cache
-    Flush(admin::Flush),
+    Flush(Box<admin::Flush>),
     /// List cached entries
     Dump(admin::Dump),
     /// Have a node hand its entries over and exit; it keeps its place in the table
@@ -106,7 +110,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Bench(args) => bench::run(&args),
         Command::Status(args) => commands::block_on(status::run(args)),
         Command::Locate(args) => commands::block_on(admin::locate(args)),
-        Command::Flush(args) => commands::block_on(admin::flush(args)),
+        Command::Flush(args) => commands::block_on(admin::flush(*args)),
         Command::Dump(args) => commands::block_on(admin::dump(args)),
         Command::Drain(args) => commands::block_on(admin::drain(args)),
         Command::Remove(args) => commands::block_on(admin::remove(args)),

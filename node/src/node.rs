@@ -127,6 +127,8 @@ impl Node {
             self.cache.merge(quiet);
             self.cache.sweep(now.millis() - i64::from(self.settings.load().max_stale) * 1000);
             self.flood.purge(&self.cache);
+            // mimalloc returns what merges have freed only when it frees a whole page, which an idle node never does.
+            drop(std::hint::black_box(Vec::<u8>::with_capacity(2 << 20)));
             std::thread::sleep(if quiet { QUIET_CHECK } else { BUSY_CHECK });
         }
     }

@@ -163,6 +163,7 @@ impl<'a> Request<'a> {
 }
 
 /// The name whose length byte is at `at` in a request's body.
+#[inline]
 pub fn name_at(body: &[u8], at: usize) -> Option<&[u8]> {
     body.get(at + 1..at + 1 + usize::from(*body.get(at)?))
 }
@@ -237,6 +238,7 @@ pub fn write_error(out: &mut Vec<u8>, number: u32) {
     write_message(out, number, |_| ERROR);
 }
 
+#[inline]
 fn write_item(out: &mut Vec<u8>, item: Item) -> u8 {
     out.extend_from_slice(&item.0);
     if item.is_code() { ERROR } else { 0 }

@@ -71,6 +71,7 @@ pub struct BadFrame;
 
 impl<'a> Frame<'a> {
     /// The frame that starts `stream` and its length, once it is whole.
+    #[inline]
     pub fn parse(stream: &'a [u8]) -> Result<Option<(Self, usize)>, BadFrame> {
         let Some(length) = be32(stream, 0).map(|length| length as usize) else { return Ok(None) };
         if !(HEADER..=MAX_FRAME).contains(&length) {
@@ -82,6 +83,7 @@ impl<'a> Frame<'a> {
         }
     }
 
+    #[inline]
     fn read(frame: &'a [u8]) -> Option<Self> {
         let (tag, body) = (be32(frame, 5)?, &frame[HEADER..]);
         Some(match frame[4] {
@@ -105,11 +107,13 @@ impl<'a> Frame<'a> {
     }
 
     /// Appends the frame.
+    #[inline]
     pub fn write(&self, out: &mut Vec<u8>) {
         self.write_with(out, |_| {});
     }
 
     /// Appends the frame, with whatever `more` appends added to its message.
+    #[inline]
     pub fn write_with(&self, out: &mut Vec<u8>, more: impl FnOnce(&mut Vec<u8>)) {
         let start = out.len();
         let mut header = |kind, tag: u32| {
@@ -147,6 +151,7 @@ impl<'a> Frame<'a> {
     }
 }
 
+#[inline]
 fn read_client(body: &[u8]) -> Option<(Client, &[u8])> {
     let (&flags, rest) = body.split_first()?;
     let transport = if flags & OVER_STREAM == 0 { Transport::Udp } else { Transport::Stream };
@@ -157,6 +162,7 @@ fn read_client(body: &[u8]) -> Option<(Client, &[u8])> {
     Some((Client { address, transport }, message))
 }
 
+#[inline]
 fn write_client(out: &mut Vec<u8>, client: Client, flags: u8) {
     let flags = flags | if client.transport == Transport::Stream { OVER_STREAM } else { 0 };
     match client.address {

@@ -97,7 +97,8 @@ pub struct Front<S> {
 impl<S: Service> Front<S> {
     /// Handles one DNS message.
     pub fn dns(&self, message: &[u8], client: Client, now: Now, responder: &Responder) {
-        let query = &match Query::parse(message) {
+        let parsed = Query::parse(message);
+        let query = match &parsed {
             Parsed::Query(query) => query,
             Parsed::Rejected(rejection) => {
                 Counter::Rejected.add();

@@ -15,6 +15,7 @@ const QUEUE: usize = 2;
 
 /// Non-resident entries for each resident one.
 const HISTORY: usize = 2;
+const BUFFERED: usize = 32;
 const WAYS: usize = 8;
 
 #[derive(Clone, Copy, Default)]
@@ -26,7 +27,10 @@ struct Ghost {
 
 #[derive(Default)]
 pub(crate) struct Lirs {
-    pub(super) lists: Lists<3>,
+    lists: Lists<3>,
+    /// Uses that the lists do not show yet. Every change applies them first, so the order is exact. Applied together,
+    /// their cache misses overlap.
+    touched: Vec<u32>,
     clock: u32,
     /// Entries differ in size, so how many fit is learnt at each eviction.
     lir_limit: Option<usize>,
@@ -34,7 +38,18 @@ pub(crate) struct Lirs {
 }
 
 impl Lirs {
+    pub(super) fn grow(&mut self, slots: usize) {
+        self.lists.grow(slots);
+        self.touched.reserve_exact(BUFFERED - self.touched.len());
+    }
+
+    pub(super) fn remove(&mut self, slot: u32) {
+        self.catch_up();
+        self.lists.remove(slot);
+    }
+
     pub(super) fn admit(&mut self, slot: u32, past: Past) {
+        self.catch_up();
         let has_room = self.lir_limit.is_none_or(|limit| self.lirs() < limit);
         let proven = match past {
             Past::New(hash) => self.take_ghost(hash).is_some_and(|stamp| self.is_in_stack(stamp)),
@@ -47,7 +62,23 @@ impl Lirs {
         }
     }
 
+    #[inline]
     pub(super) fn touch(&mut self, slot: u32) {
+        self.touched.push(slot);
+        if self.touched.len() == BUFFERED {
+            self.catch_up();
+        }
+    }
+
+    pub(super) fn catch_up(&mut self) {
+        let mut touched = std::mem::take(&mut self.touched);
+        // Loads that nothing waits for bring the links into the processor's cache side by side.
+        std::hint::black_box(touched.iter().fold(0, |sum, &slot| sum ^ self.lists.stamp(slot)));
+        touched.drain(..).for_each(|slot| self.apply_touch(slot));
+        self.touched = touched;
+    }
+
+    fn apply_touch(&mut self, slot: u32) {
         if self.is_lir(slot) {
             self.lists.remove(slot);
             return self.push(PROVEN, slot);
@@ -59,6 +90,7 @@ impl Lirs {
 
     /// The front of Q, which is remembered if it is still in S.
     pub(super) fn victim(&mut self, hash: impl FnOnce(u32) -> u64) -> Option<u32> {
+        self.catch_up();
         let len = self.len();
         let limit = len.saturating_sub((len / 100).max(2));
         self.lir_limit = Some(limit);

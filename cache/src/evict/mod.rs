@@ -35,7 +35,7 @@ pub(crate) enum Past {
 pub(crate) enum Evictor {
     Lirs(Lirs),
     Lru(Lists<1>),
-    Heat(Heat),
+    Heat(Box<Heat>),
 }
 
 impl Evictor {
@@ -43,14 +43,14 @@ impl Evictor {
         match policy {
             Policy::Lirs => Self::Lirs(Lirs::default()),
             Policy::Lru => Self::Lru(Lists::default()),
-            Policy::Heat => Self::Heat(Heat::default()),
+            Policy::Heat => Self::Heat(Box::default()),
         }
     }
 
     /// Makes room for slot numbers below `slots`.
     pub(crate) fn grow(&mut self, slots: usize) {
         match self {
-            Self::Lirs(lirs) => lirs.lists.grow(slots),
+            Self::Lirs(lirs) => lirs.grow(slots),
             Self::Lru(list) => list.grow(slots),
             Self::Heat(heat) => heat.grow(slots),
         }
@@ -65,6 +65,7 @@ impl Evictor {
         }
     }
 
+    #[inline]
     pub(crate) fn touch(&mut self, slot: u32, now: Millis) {
         match self {
             Self::Lirs(lirs) => lirs.touch(slot),
@@ -78,7 +79,7 @@ impl Evictor {
 
     pub(crate) fn remove(&mut self, slot: u32) {
         match self {
-            Self::Lirs(lirs) => lirs.lists.remove(slot),
+            Self::Lirs(lirs) => lirs.remove(slot),
             Self::Lru(list) => list.remove(slot),
             Self::Heat(heat) => heat.remove(slot),
         }
@@ -96,9 +97,12 @@ impl Evictor {
     }
 
     /// Whether the entry is among those that the policy protects.
-    pub(crate) fn is_hot(&self, slot: u32) -> bool {
+    pub(crate) fn is_hot(&mut self, slot: u32) -> bool {
         match self {
-            Self::Lirs(lirs) => lirs.is_lir(slot),
+            Self::Lirs(lirs) => {
+                lirs.catch_up();
+                lirs.is_lir(slot)
+            }
             Self::Lru(_) | Self::Heat(_) => true,
         }
     }

@@ -5,9 +5,13 @@
 
 mod dynamic;
 mod fixed;
+mod shortcuts;
 
 use dynamic::DynamicTrie;
 pub(crate) use fixed::{KeyList, StaticTrie};
+use shortcuts::Shortcuts;
+
+use crate::Key;
 
 /// Fewer new names than this are never worth a merge while names keep coming.
 const MIN_MERGE: usize = 256;
@@ -19,6 +23,7 @@ pub(crate) trait Keys {
 
 #[derive(Default)]
 pub(crate) struct Index {
+    shortcuts: Shortcuts,
     fixed: StaticTrie,
     /// The dynamic trie of before the merge that is under way.
     frozen: Option<DynamicTrie>,
@@ -26,7 +31,13 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    pub(crate) fn find(&self, key: &[u8], keys: &impl Keys) -> Option<u32> {
+    #[inline]
+    pub(crate) fn find(&mut self, key: &Key, keys: &impl Keys) -> Option<u32> {
+        let guess = self.shortcuts.guess(key.hash).filter(|&slot| keys.key(slot) == key.bytes());
+        guess.or_else(|| self.search(key.bytes(), keys).inspect(|&slot| self.shortcuts.remember(key.hash, slot)))
+    }
+
+    fn search(&self, key: &[u8], keys: &impl Keys) -> Option<u32> {
         let holds = |slot: &u32| keys.key(*slot) == key;
         let in_dynamic = || self.dynamic_tries().find_map(|trie| trie.candidate(key).filter(holds));
         self.fixed.candidate(key).filter(holds).or_else(in_dynamic)
@@ -63,11 +74,14 @@ impl Index {
 
     /// Ends a merge. The old tries are returned, to be freed outside the shard's lock.
     pub(crate) fn install(&mut self, trie: StaticTrie) -> impl Sized + use<> {
-        (std::mem::replace(&mut self.fixed, trie), self.frozen.take())
+        // The shortcuts stay right through a merge, so they are started afresh only when their size no longer fits.
+        let fits = (3 * trie.len() / 2..=3 * trie.len()).contains(&(self.shortcuts.bytes() / size_of::<u32>()));
+        let shortcuts = (!fits).then(|| std::mem::replace(&mut self.shortcuts, Shortcuts::for_keys(trie.len())));
+        (std::mem::replace(&mut self.fixed, trie), self.frozen.take(), shortcuts)
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        self.fixed.bytes() + self.dynamic_tries().map(DynamicTrie::bytes).sum::<usize>()
+        self.shortcuts.bytes() + self.fixed.bytes() + self.dynamic_tries().map(DynamicTrie::bytes).sum::<usize>()
     }
 
     fn dynamic_tries(&self) -> impl Iterator<Item = &DynamicTrie> {

@@ -64,6 +64,7 @@ impl<'a> Answer<'a> {
     pub const FAILURE: &'static [u8] = &[rcode::SERVFAIL as u8];
 
     /// Finds the parts of `bytes`. No method panics on any bytes that this accepts.
+    #[inline]
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let (&flags, mut rest) = bytes.split_first()?;
         let mut answer = Self { flags, ..Self::default() };
@@ -101,6 +102,7 @@ impl<'a> Answer<'a> {
     }
 
     /// The first IPv4 address in the answer section.
+    #[inline]
     pub fn address(&self) -> Option<Ipv4Addr> {
         let others = usize::from(self.counts[0]).saturating_sub(self.run.count);
         let in_body = self.ttls().take(others).find_map(|at| {

@@ -33,6 +33,7 @@ impl Name {
     pub const ROOT: Self = Self { len: 1, bytes: [0; MAX_WIRE] };
 
     /// Reads the uncompressed name at the start of `bytes`.
+    #[inline]
     pub fn from_wire(bytes: &[u8]) -> Option<Self> {
         let len = wire_len(bytes)?;
         let mut name = Self { len: len as u8, bytes: [0; MAX_WIRE] };
@@ -44,6 +45,7 @@ impl Name {
     }
 
     /// Reads a dotted host name: letters, digits, `-` and `_`, with or without a final dot.
+    #[inline]
     pub fn from_host(text: &[u8]) -> Option<Self> {
         let text = text.strip_suffix(b".").unwrap_or(text);
         if text.len() + 2 > MAX_WIRE {
@@ -74,11 +76,13 @@ impl Name {
     }
 
     /// The labels, each after its length, and the final zero.
+    #[inline]
     pub fn wire(&self) -> &[u8] {
         &self.bytes[..usize::from(self.len)]
     }
 
     /// The hash that places the name in a cluster. Changing it would move every name.
+    #[inline]
     pub fn placement(&self) -> u64 {
         xxhash_rust::xxh3::xxh3_64(self.wire())
     }
@@ -132,6 +136,7 @@ const HOST_BYTES: [u8; 256] = {
 };
 
 /// The length of the uncompressed name at the start of `bytes`.
+#[inline]
 fn wire_len(bytes: &[u8]) -> Option<usize> {
     let mut at = 0;
     loop {

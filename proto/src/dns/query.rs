@@ -17,6 +17,7 @@ pub struct Question {
 
 impl Question {
     /// A question of class IN, without DO or CD.
+    #[inline]
     pub fn new(name: Name, rtype: u16) -> Self {
         Self { name, rtype, class: CLASS_IN, dnssec_ok: false, checking_disabled: false }
     }
@@ -80,6 +81,7 @@ struct Opt {
 
 impl<'a> Query<'a> {
     /// Reads a client's message. The usual one, a question and at most an OPT record, takes no allocation.
+    #[inline]
     pub fn parse(message: &'a [u8]) -> Parsed<'a> {
         let Some(header) = message.first_chunk::<HEADER>() else { return Parsed::Ignored };
         let flags = u16::from_be_bytes([header[2], header[3]]);
@@ -132,6 +134,7 @@ impl<'a> Query<'a> {
     }
 
     /// Two queries with the same name and shape get the same reply but for its ID and letter case.
+    #[inline]
     pub fn shape(&self, transport: Transport) -> u64 {
         let Question { rtype, class, dnssec_ok, .. } = self.question;
         let flags = self.flags & (flag::RD | flag::AD | flag::CD) | u16::from(dnssec_ok) << 1;
@@ -168,6 +171,7 @@ impl Rejection<'_> {
     }
 }
 
+#[inline]
 pub(super) fn read_question(bytes: &[u8]) -> Option<Question> {
     let name = Name::from_wire(bytes)?;
     let at = name.wire().len();

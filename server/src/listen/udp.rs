@@ -14,7 +14,7 @@ use tokio::io::unix::AsyncFd;
 use super::Protocol;
 use crate::clock::Now;
 use crate::observe::Counter;
-use crate::socket::{BATCH, Inbound, Outbound, Path};
+use crate::socket::{Inbound, Outbound, Path};
 use crate::{Front, Responder, Service};
 
 /// More than any query needs. A longer datagram is cut, and so found malformed.
@@ -48,7 +48,7 @@ pub(super) async fn serve<S: Service>(socket: std::net::UdpSocket, protocol: Pro
         Err(error) => return tracing::error!(%error, "cannot serve a UDP socket"),
     };
     let replies = Rc::new(Replies { socket, outbound: RefCell::default(), waker: Cell::new(None) });
-    let mut inbound = Inbound::new(BATCH, MAX_DATAGRAM);
+    let mut inbound = Inbound::new(MAX_DATAGRAM);
     loop {
         poll_fn(|context| {
             replies.waker.take();

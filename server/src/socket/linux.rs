@@ -53,9 +53,10 @@ fn checked(result: libc::c_int) -> io::Result<usize> {
 
 pub(super) fn receive(socket: &Socket, inbound: &mut Inbound) -> io::Result<()> {
     let Tables { headers, vectors, addresses, controls } = &mut *inbound.scratch.0;
-    let count = inbound.bytes.len() / inbound.size;
+    let count = inbound.room.min(BATCH);
     let places = headers.iter_mut().zip(vectors.iter_mut()).zip(addresses.iter_mut().zip(controls.iter_mut()));
-    for (room, ((header, vector), (address, control))) in inbound.bytes.chunks_mut(inbound.size).zip(places) {
+    for (room, ((header, vector), (address, control))) in inbound.bytes.chunks_mut(inbound.size).zip(places).take(count)
+    {
         *vector = libc::iovec { iov_base: room.as_mut_ptr().cast(), iov_len: room.len() };
         point(header, vector, (address, size_of::<Address>()), (control, size_of::<Control>()));
     }

@@ -35,22 +35,26 @@ pub struct Path {
 pub struct Inbound {
     bytes: Box<[u8]>,
     size: usize,
+    /// The datagrams that the next call has room for. It follows the load, since each place costs time to set up.
+    room: usize,
     received: Vec<(usize, Path)>,
     scratch: system::Scratch,
 }
 
 impl Inbound {
-    /// Room for `count` datagrams. One longer than `size` is cut to that.
-    pub fn new(count: usize, size: usize) -> Self {
-        let bytes = vec![0; count.min(BATCH) * size].into();
-        Self { bytes, size, received: Vec::with_capacity(BATCH), scratch: system::Scratch::default() }
+    /// A datagram longer than `size` is cut to that.
+    pub fn new(size: usize) -> Self {
+        let bytes = vec![0; BATCH * size].into();
+        Self { bytes, size, room: BATCH, received: Vec::with_capacity(BATCH), scratch: system::Scratch::default() }
     }
 
     /// Replaces the datagrams held with those that are waiting. True means that more may be waiting.
     pub fn receive(&mut self, socket: SockRef<'_>) -> io::Result<bool> {
         self.received.clear();
         system::receive(&socket, self)?;
-        Ok(self.received.len() * self.size == self.bytes.len())
+        let is_full = self.received.len() == self.room;
+        self.room = (4 * self.received.len()).max(self.room * 3 / 4).clamp(BATCH / 8, BATCH);
+        Ok(is_full)
     }
 
     /// Takes the datagrams that were received.

@@ -13,11 +13,11 @@ use super::{Inbound, Outbound, Path};
 pub(super) struct Scratch {}
 
 pub(super) fn receive(socket: &Socket, inbound: &mut Inbound) -> io::Result<()> {
-    let Inbound { bytes, size, received, scratch: Scratch {} } = inbound;
+    let Inbound { bytes, size, room, received, scratch: Scratch {} } = inbound;
     // SAFETY: the descriptor stays open while `socket` is borrowed, and `ManuallyDrop` keeps this view from closing it.
     let socket = ManuallyDrop::new(unsafe { UdpSocket::from_raw_fd(socket.as_raw_fd()) });
-    for room in bytes.chunks_mut(*size) {
-        match socket.recv_from(room) {
+    for place in bytes.chunks_mut(*size).take(*room) {
+        match socket.recv_from(place) {
             Ok((len, peer)) => received.push((len, Path { peer, local: None })),
             Err(error) if received.is_empty() || error.kind() != io::ErrorKind::WouldBlock => return Err(error),
             Err(_) => break,
