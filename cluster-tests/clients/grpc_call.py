@@ -39,12 +39,8 @@ def call(channel: grpc.Channel, name: str, body: str) -> Iterable[Message]:
     method = pool.FindServiceByName(service).methods_by_name[method_name]
     request_type = message_factory.GetMessageClass(method.input_type)
     reply_type = message_factory.GetMessageClass(method.output_type)
-    stub = channel.stream_stream(
-        f"/{name}", request_type.SerializeToString, reply_type.FromString
-    )
-    return stub(
-        iter([json_format.Parse(body, request_type())]), timeout=TIMEOUT_SECONDS
-    )
+    stub = channel.stream_stream(f"/{name}", request_type.SerializeToString, reply_type.FromString)
+    return stub(iter([json_format.Parse(body, request_type())]), timeout=TIMEOUT_SECONDS)
 
 
 def show(value: object) -> None:
@@ -68,24 +64,10 @@ def main() -> None:
         for name in args.methods or [None]:
             try:
                 if name is None:
-                    show(
-                        {
-                            "services": list(
-                                ProtoReflectionDescriptorDatabase(
-                                    channel
-                                ).get_services()
-                            )
-                        }
-                    )
+                    show({"services": list(ProtoReflectionDescriptorDatabase(channel).get_services())})
                 else:
-                    for reply in call(
-                        channel, name, args.body.read_text() if args.body else "{}"
-                    ):
-                        show(
-                            json_format.MessageToDict(
-                                reply, always_print_fields_with_no_presence=True
-                            )
-                        )
+                    for reply in call(channel, name, args.body.read_text() if args.body else "{}"):
+                        show(json_format.MessageToDict(reply, always_print_fields_with_no_presence=True))
                 show({"code": "OK"})
             except grpc.RpcError as error:
                 show({"code": error.code().name, "details": error.details()})

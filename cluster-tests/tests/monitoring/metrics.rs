@@ -27,7 +27,12 @@ fn metric_names(text: &str) -> BTreeSet<&str> {
 }
 
 fn samples(scrapes: &[String]) -> BTreeSet<&str> {
-    scrapes.iter().flat_map(|scrape| scrape.lines()).filter(|line| !line.starts_with('#')).flat_map(metric_names).collect()
+    scrapes
+        .iter()
+        .flat_map(|scrape| scrape.lines())
+        .filter(|line| !line.starts_with('#'))
+        .flat_map(metric_names)
+        .collect()
 }
 
 #[test]
@@ -45,8 +50,13 @@ fn the_dashboard_and_the_alerts_use_only_metrics_that_exist() {
 fn the_manual_lists_every_metric_and_none_holds_a_queried_name() {
     let (scrapes, manual) = (scrapes(), read("docs/operations.md"));
     for sample in samples(&scrapes) {
-        let name = ["_bucket", "_sum", "_count"].iter().fold(&sample["shardns_".len()..], |name, end| name.trim_end_matches(end));
-        assert!(manual.contains(&format!("`{name}`")) || manual.contains(&format!("`{name}{{")), "{name} is not in the manual");
+        let name = ["_bucket", "_sum", "_count"]
+            .iter()
+            .fold(&sample["shardns_".len()..], |name, end| name.trim_end_matches(end));
+        assert!(
+            manual.contains(&format!("`{name}`")) || manual.contains(&format!("`{name}{{")),
+            "{name} is not in the manual"
+        );
     }
     assert!(!scrapes.concat().contains("secret-name"));
 }
@@ -61,11 +71,10 @@ fn promtool_accepts_the_metrics_the_alerts_and_the_dashboards_queries() {
     }
     let dashboard: Value = serde_json::from_str(&read("monitoring/grafana-dashboard.json")).unwrap();
     let targets = dashboard["panels"].as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());
-    let rule = |(index, target): (usize, &Value)| {
-        json!({"record": format!("panel:{index}"), "expr": target["expr"].as_str().unwrap().replace("$__rate_interval", "5m")})
-    };
+    let rule = |(index, target): (usize, &Value)| json!({"record": format!("panel:{index}"), "expr": target["expr"].as_str().unwrap().replace("$__rate_interval", "5m")});
     let queries = folder.path().join("queries.yaml");
     let rules = targets.enumerate().map(rule).collect::<Vec<_>>();
     fs::write(&queries, json!({"groups": [{"name": "dashboard", "rules": rules}]}).to_string()).unwrap();
-    run(Command::new("promtool").args(["check", "rules"]).arg(queries).arg(project("monitoring/alerts.yaml"))).success();
+    run(Command::new("promtool").args(["check", "rules"]).arg(queries).arg(project("monitoring/alerts.yaml")))
+        .success();
 }

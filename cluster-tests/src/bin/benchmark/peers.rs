@@ -94,7 +94,7 @@ trust_anchors.remove('.')
 net.ipv6 = false
 net.outgoing_v4('{ip}')
 net.listen('{ip}', {DNS_PORT}, {{kind = 'dns'}})
-cache.size = 256 * MB
+cache.size = 1024 * MB
 policy.add(policy.all(policy.STUB('{}@{}')))
 ",
             upstream.ip(),
