@@ -22,8 +22,8 @@ use tonic::Status;
 
 use crate::node::{Node, Phase};
 use plan::{Move, Plan};
-use transfer::Transfer;
 pub(crate) use transfer::receive;
+use transfer::{Rate, Transfer};
 
 /// How soon an entry that has become popular gets its copy.
 const COPY_EVERY: Duration = Duration::from_millis(250);
@@ -49,7 +49,8 @@ struct Progress {
 pub(crate) struct Mover {
     node: Arc<Node>,
     name: String,
-    /// One pass runs at a time, so the rate holds for the node.
+    rate: Rate,
+    /// Held for a pass, so that one runs at a time.
     progress: Mutex<Progress>,
 }
 
@@ -63,7 +64,8 @@ fn is_same(a: &Table, b: &Table) -> bool {
 
 impl Mover {
     pub(crate) fn new(node: Arc<Node>) -> Arc<Self> {
-        Arc::new(Self { name: node.gossip.me().name, node, progress: Mutex::default() })
+        let rate = Rate::new(node.config.cluster.handoff_per_second);
+        Arc::new(Self { name: node.gossip.me().name, node, rate, progress: Mutex::default() })
     }
 
     /// Follows the table for as long as the node serves.
@@ -153,7 +155,7 @@ impl Mover {
     /// Carries out `plan`, and returns the nodes that missed something. Entries fetched before `sent_before` are with
     /// their owners already. `ahead` of a change, nothing is copied or taken over.
     async fn pass(&self, plan: &Plan<'_>, sent_before: Option<Millis>, ahead: bool) -> BTreeSet<String> {
-        let (mut transfer, mut cursor) = (Transfer::new(&self.node, plan.to).await, Cursor::default());
+        let (mut transfer, mut cursor) = (Transfer::new(&self.node, plan.to, &self.rate).await, Cursor::default());
         while self.node.cache.scan(&mut cursor, Now::read().millis(), |record| {
             // The cache rounds times down, by less than a second.
             let was_sent =
@@ -176,7 +178,7 @@ impl Mover {
 
     /// What the nodes in `missed` lack is sent when they are tried again.
     async fn copy_changed(&self, plan: &Plan<'_>, missed: &BTreeSet<String>) -> BTreeSet<String> {
-        let (mut transfer, mut cursor) = (Transfer::new(&self.node, plan.to).await, Cursor::default());
+        let (mut transfer, mut cursor) = (Transfer::new(&self.node, plan.to, &self.rate).await, Cursor::default());
         while self.node.cache.scan_changed(&mut cursor, |record| match plan.copy(record) {
             Some(step @ Move::ToStandby(to)) if !missed.contains(&plan.to.nodes()[to].name) => {
                 transfer.add(record, step)

@@ -11,7 +11,7 @@ use shardns_proto::grpc::handoff_client::HandoffClient;
 use shardns_proto::grpc::{Entries, Entry};
 use shardns_server::clock::Now;
 use shardns_server::observe::Counter;
-use tokio::sync::mpsc;
+use tokio::sync::{Mutex, mpsc};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until};
 use tokio_stream::wrappers::ReceiverStream;
@@ -27,6 +27,30 @@ const MESSAGE_BYTES: usize = 64 << 10;
 const ENTRY_BYTES: usize = 48;
 /// A node that takes nothing for this long is given up on, so that it does not hold up the others.
 const STALL: Duration = Duration::from_secs(3);
+
+/// Time that a sender has lost, as by oversleeping, is made up as far as this.
+const CATCH_UP: Duration = Duration::from_millis(50);
+
+/// When the node may send its next message. Every pass keeps to it, so none starts with a message for free.
+pub(super) struct Rate {
+    per_second: u32,
+    due: Mutex<Instant>,
+}
+
+impl Rate {
+    pub(super) fn new(per_second: u32) -> Self {
+        Self { per_second, due: Instant::now().into() }
+    }
+
+    async fn admit(&self, entries: usize) {
+        let mut due = self.due.lock().await;
+        if *due > Instant::now() {
+            sleep_until(*due).await;
+        }
+        let idle = due.elapsed().saturating_sub(CATCH_UP);
+        *due += idle + Duration::from_secs(entries as u64) / self.per_second;
+    }
+}
 
 /// The way into a stream of messages, and the task that runs it.
 type Stream = (mpsc::Sender<Vec<Entry>>, JoinHandle<Result<(), Status>>);
@@ -47,14 +71,14 @@ pub(super) struct Transfer<'a> {
     /// As of before the first entry was read. A receiver that has had a later flush refuses them all.
     flushes: u64,
     outlets: HashMap<usize, Outlet>,
-    started: Instant,
+    rate: &'a Rate,
     sent: u64,
 }
 
 impl<'a> Transfer<'a> {
-    pub(super) async fn new(node: &'a Arc<Node>, table: &'a Table) -> Self {
+    pub(super) async fn new(node: &'a Arc<Node>, table: &'a Table, rate: &'a Rate) -> Self {
         let (flushes, settings) = (node.flushed.read().await.digest(), node.settings.load_full());
-        Self { node, table, settings, flushes, outlets: HashMap::new(), started: Instant::now(), sent: 0 }
+        Self { node, table, settings, flushes, outlets: HashMap::new(), rate, sent: 0 }
     }
 
     pub(super) fn add(&mut self, record: &Record<'_>, step: Move) {
@@ -125,10 +149,7 @@ impl<'a> Transfer<'a> {
                     entries.next_if(|_| bytes < 4 * MESSAGE_BYTES).inspect(|entry| bytes += entry.answer.len())
                 });
                 let message = fits.collect::<Vec<_>>();
-                let due = Duration::from_secs(self.sent) / self.node.config.cluster.handoff_per_second;
-                if due > self.started.elapsed() {
-                    sleep_until(self.started + due).await;
-                }
+                self.rate.admit(message.len()).await;
                 self.sent += message.len() as u64;
                 outlet.failed = sender.send_timeout(message, STALL).await.is_err();
             }
