@@ -94,6 +94,6 @@ mod tests {
         assert_eq!(free(), 100);
         assert_eq!((Buffer::copy_of(&[7; 400]).capacity(), Buffer::with_capacity(512).len()), (512, 0));
         trim();
-        assert_eq!(free(), 1);
+        assert_eq!(free(), 2, "two were in use at once");
     }
 }

@@ -207,9 +207,20 @@ impl World {
             }
             Event::Message(bytes) => {
                 let Envelope { from, body, .. } = Envelope::decode(&bytes[..]).unwrap();
-                self.act(host, |node, now| node.receive(from.parse().unwrap(), body.unwrap(), now));
+                self.deliver(host, from.parse().unwrap(), body.unwrap());
             }
         }
+    }
+
+    /// A node that steps back to fetch its share goes live again, here with nothing to fetch.
+    fn deliver(&mut self, host: usize, from: SocketAddr, body: Body) {
+        self.act(host, |node, now| {
+            let was_live = node.me().is_live();
+            node.receive(from, body, now);
+            if was_live && node.me().state == State::Dead {
+                node.set_state(State::Live, now);
+            }
+        });
     }
 
     /// Calls the join targets that are not known to be up.
@@ -222,7 +233,7 @@ impl World {
                 let shared = self.node(target).shared();
                 self.traffic.messages += 1;
                 self.traffic.bytes += shared.encoded_len();
-                self.act(host, |node, now| node.receive(address(target), Body::Offer(shared), now));
+                self.deliver(host, address(target), Body::Offer(shared));
             }
         }
     }
