@@ -10,6 +10,7 @@ use hyper::header::{self, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::{Method, Response, StatusCode, Uri};
 use hyper_util::rt::{TokioIo, TokioTimer};
+use prometheus_client::encoding::prometheus_text;
 use shardns_proto::dns::Name;
 use shardns_proto::grpc::{ClusterStatus, Location};
 use tokio::net::TcpListener;
@@ -84,9 +85,7 @@ impl<R: Role> Site<R> {
                 Ok(()) => (StatusCode::OK, TEXT, "ready\n".into()),
                 Err(why) => (StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("not ready: {why}\n")),
             },
-            "/metrics" => {
-                (StatusCode::OK, "application/openmetrics-text; version=1.0.0; charset=utf-8", self.metrics())
-            }
+            "/metrics" => (StatusCode::OK, prometheus_text::CONTENT_TYPE, self.metrics()),
             "/status" => json(serde_json::json!({
                 "role": R::KIND,
                 "ready": self.role.readiness().is_ok(),

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
@@ -56,14 +56,14 @@ impl Metrics {
         }
     }
 
-    /// Adds the counters, and gives all in the OpenMetrics text format.
+    /// Adds the counters, and gives all in Prometheus's text format.
     pub(super) fn encode(mut self) -> Result<String, fmt::Error> {
         for &(name, help, counters) in FAMILIES {
             counters.iter().for_each(|(counter, labels)| self.counter(name, help, labels, counter.total()));
         }
         let (mut registry, mut text) = (Registry::with_prefix("shardns"), String::new());
         registry.register_collector(Box::new(self));
-        prometheus_client::encoding::text::encode(&mut text, &registry).map(|()| text)
+        prometheus_text::encode(&mut text, &registry).map(|()| text)
     }
 }
 
