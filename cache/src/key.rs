@@ -41,27 +41,32 @@ pub struct Key {
 
 impl Key {
     /// The key of a question of class IN.
-    #[inline]
+    #[inline(always)]
     pub fn new(view: ViewId, question: &Question) -> Self {
-        let wire = question.name.wire();
-        let mut key = Self { bytes: [0; MAX_KEY], len: wire.len(), name_hash: question.name.placement(), hash: 0 };
-        let (mut end, mut needs_escapes) = (wire.len() - 1, false);
+        let name = &question.name;
+        let mut key = Self { bytes: [0; MAX_KEY], len: name.wire().len(), name_hash: name.placement(), hash: 0 };
+        key.write(view, question);
+        key
+    }
+
+    /// Apart from `new`, so that the key is built where the caller keeps it and not copied there.
+    fn write(&mut self, view: ViewId, question: &Question) {
+        let (mut end, mut needs_escapes) = (self.len - 1, false);
         for label in question.name.labels() {
             needs_escapes |= label.iter().fold(false, |low, &byte| low | (byte <= ESCAPE));
-            key.bytes[end - 1] = LABEL_END;
+            self.bytes[end - 1] = LABEL_END;
             end -= label.len() + 1;
-            key.bytes[end..end + label.len()].copy_from_slice(label);
+            self.bytes[end..end + label.len()].copy_from_slice(label);
         }
         if needs_escapes {
-            key.write_escaped(&question.name);
+            self.write_escaped(&question.name);
         }
-        key.bytes[key.len - 1] = NAME_END;
+        self.bytes[self.len - 1] = NAME_END;
         let flags = u32::from(question.dnssec_ok) << 1 | u32::from(question.checking_disabled);
         let tail = u32::from(view.0) << 18 | flags << 16 | u32::from(question.rtype);
-        key.bytes[key.len..][..TAIL].copy_from_slice(&[21, 14, 7, 0].map(|shift| (tail >> shift) as u8 | 0x80));
-        key.len += TAIL;
-        key.hash = ((key.name_hash ^ u64::from(tail)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
-        key
+        self.bytes[self.len..][..TAIL].copy_from_slice(&[21, 14, 7, 0].map(|shift| (tail >> shift) as u8 | 0x80));
+        self.len += TAIL;
+        self.hash = ((self.name_hash ^ u64::from(tail)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
     }
 
     #[cold]

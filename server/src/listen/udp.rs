@@ -14,11 +14,13 @@ use tokio::io::unix::AsyncFd;
 use super::Protocol;
 use crate::clock::Now;
 use crate::observe::Counter;
-use crate::socket::{Inbound, Outbound, Path};
+use crate::socket::{BATCH, Inbound, Outbound, Path};
 use crate::{Front, Responder, Service};
 
 /// More than any query needs. A longer datagram is cut, and so found malformed.
 const MAX_DATAGRAM: usize = 2048 + 64;
+/// While so many replies leave, more queries are likely to arrive. Reading again at once spares a call to the poller.
+const BUSY: usize = 4;
 
 /// The replies that wait for the end of the worker's turn.
 pub(crate) struct Replies {
@@ -54,12 +56,7 @@ pub(super) async fn serve<S: Service>(socket: std::net::UdpSocket, protocol: Pro
             replies.waker.take();
             // A second poll, after the readiness is cleared, is what registers the task.
             while let Poll::Ready(Ok(mut ready)) = replies.socket.poll_read_ready(context) {
-                let more = match inbound.receive(SockRef::from(&replies.socket)) {
-                    Ok(more) => more,
-                    Err(error) => error.kind() != io::ErrorKind::WouldBlock,
-                };
-                handle(&mut inbound, protocol, &front, &replies);
-                if more {
+                if take_turn(&mut inbound, protocol, &front, &replies) {
                     return Poll::Ready(());
                 }
                 ready.clear_ready();
@@ -71,6 +68,23 @@ pub(super) async fn serve<S: Service>(socket: std::net::UdpSocket, protocol: Pro
         .await;
         replies.flush();
         tokio::task::yield_now().await;
+    }
+}
+
+/// Handles about a batch of datagrams. True means that more may be waiting.
+fn take_turn<S: Service>(inbound: &mut Inbound, protocol: Protocol, front: &Front<S>, replies: &Rc<Replies>) -> bool {
+    let mut taken = 0;
+    loop {
+        let more = match inbound.receive(SockRef::from(&replies.socket)) {
+            Ok(more) => more,
+            Err(error) => return error.kind() != io::ErrorKind::WouldBlock,
+        };
+        taken += inbound.count();
+        handle(inbound, protocol, front, replies);
+        if more || taken >= BATCH || replies.outbound.borrow().queued() < BUSY {
+            return more;
+        }
+        replies.flush();
     }
 }
 

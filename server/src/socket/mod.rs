@@ -57,6 +57,10 @@ impl Inbound {
         Ok(is_full)
     }
 
+    pub(crate) fn count(&self) -> usize {
+        self.received.len()
+    }
+
     /// Takes the datagrams that were received.
     pub fn drain(&mut self) -> impl Iterator<Item = (&[u8], Path)> {
         self.bytes.chunks(self.size).zip(self.received.drain(..)).map(|(bytes, (len, path))| (&bytes[..len], path))
@@ -78,6 +82,10 @@ impl Outbound {
         let start = self.bytes.len();
         write(&mut self.bytes);
         self.queued.push((start..self.bytes.len(), path));
+    }
+
+    pub(crate) fn queued(&self) -> usize {
+        self.queued.len()
     }
 
     /// Sends all that is queued. A datagram that the kernel refuses is dropped; the last such error is returned.
