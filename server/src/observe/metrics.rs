@@ -48,8 +48,7 @@ impl Metrics {
         labels: &[(&'static str, &str)],
         value: f64,
     ) {
-        let escape = |value: &str| value.replace('\\', "\\\\").replace('"', "\\\"");
-        let sample = (labels.iter().map(|&(label, value)| (label, escape(value))).collect(), value);
+        let sample = (labels.iter().map(|&(label, value)| (label, value.into())).collect(), value);
         match self.0.iter_mut().find(|family| family.name == name) {
             Some(family) => family.samples.push(sample),
             None => self.0.push(Family { name, help, kind, samples: vec![sample] }),
