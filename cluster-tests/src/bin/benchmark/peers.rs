@@ -4,6 +4,7 @@ use std::fs;
 use std::net::{IpAddr, SocketAddr};
 
 use anyhow::Result;
+use tempfile::TempDir;
 
 use crate::bench::Bench;
 use crate::client::{self, SOCKET_BUFFER};
@@ -51,7 +52,7 @@ pub(crate) fn floor(bench: &Bench) -> Result<Process> {
 }
 
 pub(crate) fn unbound(bench: &Bench, upstream: SocketAddr) -> Result<Process> {
-    configured(bench, "unbound", &["-d", "-c", "config"], |ip| {
+    configured(bench, bench.folder()?, "unbound", &["-d", "-c", "config"], |ip| {
         format!(
             r#"server:
   interface: {ip}@{DNS_PORT}
@@ -85,7 +86,9 @@ forward-zone:
 }
 
 pub(crate) fn knot(bench: &Bench, upstream: SocketAddr) -> Result<Process> {
-    configured(bench, "kresd", &["-n", "-c", "config", "."], |ip| {
+    // Its cache is a mapped file, and is slower on a disk.
+    let cache = TempDir::new_in("/dev/shm")?;
+    configured(bench, cache, "kresd", &["-n", "-c", "config", "."], |ip| {
         format!(
             "for _, name in ipairs({{'priming', 'detect_time_skew', 'ta_update', 'ta_signal_query', 'ta_sentinel'}}) do
   if _G[name] then modules.unload(name) end
@@ -94,7 +97,9 @@ trust_anchors.remove('.')
 net.ipv6 = false
 net.outgoing_v4('{ip}')
 net.listen('{ip}', {DNS_PORT}, {{kind = 'dns'}})
-cache.size = 1024 * MB
+cache.size = 256 * MB
+-- A stub keeps its answers for only the least TTL.
+cache.min_ttl(3600)
 policy.add(policy.all(policy.STUB('{}@{}')))
 ",
             upstream.ip(),
@@ -105,7 +110,7 @@ policy.add(policy.all(policy.STUB('{}@{}')))
 
 /// dnsdist hashing over the backends, with a packet cache for `cached` names if given.
 pub(crate) fn dnsdist(bench: &Bench, backends: &[SocketAddr], cached: Option<usize>) -> Result<Process> {
-    configured(bench, "dnsdist", &["--supervised", "--disable-syslog", "-C", "config"], |ip| {
+    configured(bench, bench.folder()?, "dnsdist", &["--supervised", "--disable-syslog", "-C", "config"], |ip| {
         let mut config = format!(
             "setSecurityPollSuffix('')
 setLocal('{ip}:{DNS_PORT}', {{maxInFlight = 256}})
@@ -133,8 +138,14 @@ pub(crate) fn cluster(bench: &Bench, upstream: SocketAddr, cached: Option<usize>
 }
 
 /// Starts a peer on the servers' core, with the file `config` written for its address.
-fn configured(bench: &Bench, program: &str, args: &[&str], config: impl Fn(IpAddr) -> String) -> Result<Process> {
-    let (ip, folder) = (bench.address(), bench.folder()?);
+fn configured(
+    bench: &Bench,
+    folder: TempDir,
+    program: &str,
+    args: &[&str],
+    config: impl Fn(IpAddr) -> String,
+) -> Result<Process> {
+    let ip = bench.address();
     fs::write(folder.path().join("config"), config(ip))?;
     answering(Process::start(program.as_ref(), args, ip, &bench.server_cores(1), folder)?)
 }
