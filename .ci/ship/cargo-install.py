@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Both binaries serve queries after `cargo install --locked` from the last commit.
 
-The build is unoptimised and shares the workspace's target folder, so that most dependencies are built already.
+The build is unoptimised and starts from a copy of the workspace's debug build, so that most dependencies are built.
 """
 
 import os
@@ -16,8 +16,10 @@ def main() -> None:
     target = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
     commit = run("git", "rev-parse", "HEAD", cwd=ROOT).strip()
     with tempfile.TemporaryDirectory() as scratch:
+        if (target / "debug").is_dir():
+            run("cp", "--archive", "--reflink=auto", target / "debug", scratch, timeout=300)
         source = ["--locked", f"--git={ROOT.as_uri()}", f"--rev={commit}"]
-        build = ["--debug", f"--target-dir={target}", f"--root={scratch}"]
+        build = ["--debug", f"--target-dir={scratch}", f"--root={scratch}"]
         run("cargo", "install", *source, *build, "shardns", "shardns-router", cwd=Path(scratch), timeout=900)
         check_serving(Path(scratch, "bin"))
     passed("both binaries serve queries after cargo install")

@@ -25,7 +25,7 @@ pub(crate) struct Sizes {
     pub(crate) latency_rates: [u32; 2],
     pub(crate) many_nodes: usize,
     pub(crate) scale_names: [usize; 3],
-    /// How long inserts go on in the hope of a merge.
+    /// How long merges are waited for.
     pub(crate) merge_wait: Duration,
     pub(crate) memory_names: usize,
     /// The pause before resident memory is read.

@@ -17,8 +17,8 @@ use crate::report::{Row, Table};
 use crate::{peers, product};
 
 const HITS_A_SECOND: u32 = 5000;
-/// Few inserts are open at once, so that a hit's time shows the merge and not a queue of misses.
-const INSERT_WINDOW: usize = 8;
+/// New names in this proportion make every shard merge once they have stopped coming.
+const NEW_NAMES: usize = 16;
 
 pub(super) fn through_router(bench: &Bench) -> Result<Table> {
     let names = &bench.names;
@@ -44,23 +44,26 @@ pub(super) fn through_router(bench: &Bench) -> Result<Table> {
     Ok(Table::new("round trip of a hit through a router and 3 nodes, hot answers off", rows))
 }
 
-/// Times hits on a node that holds the stream: at rest, and then while new names arrive until a merge has finished.
+/// Times hits on a node that holds the stream: at rest, and from the last of some inserts until their merges have ended.
 pub(super) fn during_merge(bench: &Bench, node: &Process, stream: &Names) -> Result<[Row; 4]> {
     let (server, draws) = (node.dns(), stream.zipf(bench.sizes.draws));
     let rest = time_for(server, stream, &draws, HITS_A_SECOND, bench.sizes.short_time())?;
 
     let merges = || product::metric(node, "shardns_cache_merges_total");
+    client::resolve(server, stream, stream.len()..stream.len() + stream.len() / NEW_NAMES, 128)?;
     let (before, start, stop) = (merges()?, Instant::now(), AtomicBool::new(false));
     let go_on = || !stop.load(Ordering::Relaxed);
     let busy = thread::scope(|scope| {
-        let new_names = (stream.len()..).take_while(|_| go_on());
-        let inserts = scope.spawn(|| client::resolve(server, stream, new_names, INSERT_WINDOW));
         let hits = scope.spawn(|| client::time(server, stream, &draws, HITS_A_SECOND, go_on));
-        while start.elapsed() < bench.sizes.merge_wait && merges().is_ok_and(|count| count == before) {
+        let mut seen = before;
+        while start.elapsed() < bench.sizes.merge_wait {
             thread::sleep(Duration::from_millis(250));
+            match merges() {
+                Ok(count) if count == before || count > seen => seen = count,
+                _ => break,
+            }
         }
         stop.store(true, Ordering::Relaxed);
-        inserts.join().expect("the client does not panic")?;
         hits.join().expect("the client does not panic")
     })?;
 
@@ -72,9 +75,9 @@ pub(super) fn during_merge(bench: &Bench, node: &Process, stream: &Names) -> Res
     };
     Ok([
         row("p99.9 of hits at rest", &rest, 0.999),
-        row("p99.9 of hits during inserts", &busy, 0.999),
-        row("slowest hit during inserts", &busy, 1.0),
-        Row::single(label("finished during those inserts"), "merges", merges()? - before).at_least(1.0),
+        row("p99.9 of hits around merges", &busy, 0.999),
+        row("slowest hit around merges", &busy, 1.0),
+        Row::single(label("finished in that time"), "merges", merges()? - before).at_least(1.0),
     ])
 }
 

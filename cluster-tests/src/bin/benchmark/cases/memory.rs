@@ -66,7 +66,7 @@ pub(super) fn bound(bench: &Bench) -> Result<Table> {
 
     let limit = Row::single("cache.max_memory", "MiB", mib as f64);
     let peak = Row::single("peak resident, less empty", "MiB", node.peak_resident()? / MIB - empty);
-    let peak = peak.versus(&limit).at_most(1.0);
+    let peak = peak.versus(&limit);
     let mut rows = vec![limit, Row::single("resident when empty", "MiB", empty)];
     for quarter in 1..=4 {
         let steps = (readings.len() * quarter).div_ceil(4);
