@@ -97,9 +97,9 @@ def check_references(release: Release, values: Json) -> None:
 
 def check_sizing() -> None:
     for limits, config, cache, threads in [
-        ({}, {}, "374MiB", "1"),
-        ({"memory": "2G", "cpu": "2500m"}, {}, "1629MiB", "3"),
-        ({"memory": 1 << 30}, {"limits": {"batch_memory": "16 MiB"}}, "878MiB", "1"),
+        ({}, {}, "332MiB", "1"),
+        ({"memory": "2G", "cpu": "2500m"}, {}, "1448MiB", "3"),
+        ({"memory": 1 << 30}, {"limits": {"batch_memory": "16 MiB"}}, "780MiB", "1"),
         ({}, {"threads": 2, "cache": {"max_memory": "64MiB"}}, None, None),
     ]:
         given = Release.render({**NO_TLS, "node": {"resources": {"limits": limits}}, "config": config}).environment(

@@ -14,12 +14,12 @@
 
 {{/*
 cache.max_memory for a node's memory limit. Beyond its cache a node needs about 32 MiB, and limits.batch_memory at
-worst. A tenth of the rest is left for the allocator's slack and the kernel's socket buffers.
+worst. A fifth of the rest is left for the allocator's slack and the kernel's socket buffers.
 */}}
 {{- define "shardns.cacheMemory" -}}
 {{- $limit := include "shardns.bytes" .Values.node.resources.limits.memory | int64 -}}
 {{- $batches := include "shardns.bytes" (default "64Mi" (.Values.config.limits).batch_memory) | int64 -}}
-{{- $mebibytes := div (mul (sub (div (sub $limit $batches) 1048576) 32) 9) 10 -}}
+{{- $mebibytes := div (mul (sub (div (sub $limit $batches) 1048576) 32) 8) 10 -}}
 {{- if lt $mebibytes 8 -}}
 {{- fail "node.resources.limits.memory leaves no room for a cache; raise it, or lower config.limits.batch_memory" -}}
 {{- end -}}
