@@ -20,6 +20,7 @@ def main() -> None:
             run("cp", "--archive", "--reflink=auto", target / "debug", scratch, timeout=300)
         source = ["--locked", f"--git={ROOT.as_uri()}", f"--rev={commit}"]
         build = ["--debug", f"--target-dir={scratch}", f"--root={scratch}"]
+        build += [f"--config=profile.dev.package.shardns-{name}.opt-level=0" for name in ["cache", "cluster", "proto"]]
         run("cargo", "install", *source, *build, "shardns", "shardns-router", cwd=Path(scratch), timeout=900)
         check_serving(Path(scratch, "bin"))
     passed("both binaries serve queries after cargo install")
