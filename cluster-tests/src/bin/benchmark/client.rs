@@ -36,21 +36,16 @@ pub(crate) fn replies(server: SocketAddr) -> bool {
 
 /// Resolves every name.
 pub(crate) fn fill(server: SocketAddr, names: &Names) -> Result<()> {
-    resolve(server, names, 0..names.len(), WINDOW)
+    resolve(server, names, 0..names.len())
 }
 
 /// Resolves names from all over the list.
 pub(crate) fn spot_check(server: SocketAddr, names: &Names) -> Result<()> {
-    resolve(server, names, (0..names.len()).step_by(names.len().div_ceil(SPOT_CHECKS)), WINDOW)
+    resolve(server, names, (0..names.len()).step_by(names.len().div_ceil(SPOT_CHECKS)))
 }
 
-/// Resolves the names with `window` queries open, asking again after loss or refusal. A wrong answer is an error.
-pub(crate) fn resolve(
-    server: SocketAddr,
-    names: &Names,
-    indices: impl Iterator<Item = usize>,
-    window: usize,
-) -> Result<()> {
+/// Resolves the names with `WINDOW` queries open, asking again after loss or refusal. A wrong answer is an error.
+pub(crate) fn resolve(server: SocketAddr, names: &Names, indices: impl Iterator<Item = usize>) -> Result<()> {
     let socket = connect(server, PATIENCE)?;
     let mut indices = indices.fuse();
     // A query's ID is its slot.
@@ -60,7 +55,7 @@ pub(crate) fn resolve(
         socket.send(&message).with_context(|| format!("asking {server}"))?;
         Ok(Some((name, message)))
     };
-    let mut slots = (0..window).map(&mut ask).collect::<Result<Vec<_>>>()?;
+    let mut slots = (0..WINDOW).map(&mut ask).collect::<Result<Vec<_>>>()?;
     let (mut buffer, mut progress) = ([0; 512], Instant::now());
     while let Some((oldest, _)) = slots.iter().flatten().next() {
         ensure!(progress.elapsed() < STALL_LIMIT, "{server} gives no answer for {oldest}");

@@ -50,7 +50,7 @@ pub(super) fn during_merge(bench: &Bench, node: &Process, stream: &Names) -> Res
     let rest = time_for(server, stream, &draws, HITS_A_SECOND, bench.sizes.short_time())?;
 
     let merges = || product::metric(node, "shardns_cache_merges_total");
-    client::resolve(server, stream, stream.len()..stream.len() + stream.len() / NEW_NAMES, 128)?;
+    client::resolve(server, stream, stream.len()..stream.len() + stream.len() / NEW_NAMES)?;
     let (before, start, stop) = (merges()?, Instant::now(), AtomicBool::new(false));
     let go_on = || !stop.load(Ordering::Relaxed);
     let busy = thread::scope(|scope| {

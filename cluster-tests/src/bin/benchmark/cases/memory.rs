@@ -59,7 +59,7 @@ pub(super) fn bound(bench: &Bench) -> Result<Table> {
     let mut sent = 0;
     while sent == 0 || (sent as f64) < TURNOVERS as f64 * product::entries(&node)? {
         ensure!(readings.len() < most_steps, "the cache is still growing after {sent} names");
-        client::resolve(node.dns(), &stream, sent..sent + step, 128)?;
+        client::resolve(node.dns(), &stream, sent..sent + step)?;
         sent += step;
         readings.push(node.resident()? / MIB);
     }
