@@ -19,7 +19,10 @@ impl SlotSet {
     }
 
     pub(crate) fn set(&mut self, slot: u32, member: bool) {
-        let (word, bit) = (&mut self.words[slot as usize / BLOCK], 1 << (slot as usize % BLOCK));
+        let (word, bit) = (
+            &mut self.words[slot as usize / BLOCK],
+            1 << (slot as usize % BLOCK),
+        );
         if (*word & bit != 0) != member {
             *word ^= bit;
             self.len = if member { self.len + 1 } else { self.len - 1 };
@@ -35,7 +38,9 @@ impl SlotSet {
         if self.len == 0 {
             return None;
         }
-        self.cursor = (self.cursor..self.words.len()).chain(0..self.cursor).find(|&at| self.words[at] != 0)?;
+        self.cursor = (self.cursor..self.words.len())
+            .chain(0..self.cursor)
+            .find(|&at| self.words[at] != 0)?;
         let slot = (self.cursor * BLOCK) as u32 + self.words[self.cursor].trailing_zeros();
         self.set(slot, false);
         Some(slot)
@@ -70,7 +75,12 @@ impl Expiry {
             if self.blocks[at] > limit {
                 continue;
             }
-            let used = slots.iter().enumerate().skip(at * BLOCK).take(BLOCK).filter(|(_, slot)| !slot.is_free());
+            let used = slots
+                .iter()
+                .enumerate()
+                .skip(at * BLOCK)
+                .take(BLOCK)
+                .filter(|(_, slot)| !slot.is_free());
             match used.map(|(index, slot)| (slot.expires, index)).min() {
                 Some((expires, index)) if expires <= limit => {
                     self.cursor = at;

@@ -6,7 +6,7 @@ use parking_lot::{Mutex, MutexGuard};
 use shardns_proto::dns::{Answer, Name, Question};
 
 use crate::entry::{Slot, Tick, tick};
-use crate::index::{KeyList, StaticTrie};
+use crate::index::{Activity, KeyList, StaticTrie};
 use crate::shard::{Budget, Shard};
 use crate::{Found, Key, MAX_TTL, Millis, Policy, Record, Verdict, ViewId};
 
@@ -62,21 +62,32 @@ pub struct Cache {
 impl Cache {
     pub fn new(sizing: Sizing) -> Self {
         let entries = sizing.max_entries.unwrap_or(usize::MAX);
-        let count = (sizing.max_memory / SHARD_BYTES).clamp(8, 256).min(entries / MIN_SHARD_ENTRIES).max(1);
+        let count = (sizing.max_memory / SHARD_BYTES)
+            .clamp(8, 256)
+            .min(entries / MIN_SHARD_ENTRIES)
+            .max(1);
         let budget = |index| Budget {
             // One more share is the room for a merge. Offsets in a merge have 32 bits.
             bytes: (sizing.max_memory / (count + 1)).min(u32::MAX as usize),
             entries: entries / count + usize::from(index < entries % count),
             standby_percent: sizing.standby_percent.into(),
         };
-        let shards = (0..count).map(|index| Padded(Mutex::new(Shard::new(sizing.policy, budget(index))))).collect();
-        Self { shards, merging: Mutex::default(), merges: AtomicU64::new(0) }
+        let shards = (0..count)
+            .map(|index| Padded(Mutex::new(Shard::new(sizing.policy, budget(index)))))
+            .collect();
+        Self {
+            shards,
+            merging: Mutex::default(),
+            merges: AtomicU64::new(0),
+        }
     }
 
     /// Looks `key` up for a client, which counts as a use. `read` runs under the shard's lock.
     pub fn get<R>(&self, key: &Key, now: Millis, read: impl FnOnce(Found<'_>) -> R) -> R {
         let mut shard = self.shard(key);
-        let Some(id) = shard.find(key) else { return read(Found::Absent) };
+        let Some(id) = shard.find(key) else {
+            return read(Found::Absent);
+        };
         let refresh = shard.touch(id, now);
         read(shard.found(id, now, refresh))
     }
@@ -84,13 +95,22 @@ impl Cache {
     /// Looks `key` up without counting a use.
     pub fn peek<R>(&self, key: &Key, now: Millis, read: impl FnOnce(Found<'_>) -> R) -> R {
         let mut shard = self.shard(key);
-        read(shard.find(key).map_or(Found::Absent, |id| shard.found(id, now, false)))
+        read(
+            shard
+                .find(key)
+                .map_or(Found::Absent, |id| shard.found(id, now, false)),
+        )
     }
 
     /// Stores an answer that `askers` clients waited for. With a `ttl` of 0 it only displaces what was held.
     pub fn insert(&self, key: &Key, answer: &[u8], ttl: u32, askers: usize, now: Millis) {
         let ttl = ttl.min(MAX_TTL);
-        let mut slot = Slot::new(key.bytes(), answer, ttl, tick(now + Millis::from(ttl) * 1000));
+        let mut slot = Slot::new(
+            key.bytes(),
+            answer,
+            ttl,
+            tick(now + Millis::from(ttl) * 1000),
+        );
         slot.uses = askers.try_into().unwrap_or(u8::MAX);
         let mut shard = self.shard(key);
         match shard.find(key) {
@@ -107,7 +127,9 @@ impl Cache {
         let until = tick(now + Millis::from(ttl) * 1000);
         let failure = || Slot::new(key.bytes(), Answer::FAILURE, ttl, until);
         let mut shard = self.shard(key);
-        let Some(id) = shard.find(key) else { return add(&mut shard, failure(), None, now) };
+        let Some(id) = shard.find(key) else {
+            return add(&mut shard, failure(), None, now);
+        };
         let slot = &mut shard.slots[id as usize];
         if slot.has_data() && slot.expires > tick(usable_since) {
             // A failed refresh is tried again when half of the time left has passed.
@@ -120,7 +142,9 @@ impl Cache {
     /// Stores an entry from another cache, unless a newer one is held. False means that it is malformed.
     pub fn import(&self, record: &Record<'_>, now: Millis) -> bool {
         let key = Key::new(record.view, &record.question);
-        let Some(slot) = slot_of(&key, record, now) else { return false };
+        let Some(slot) = slot_of(&key, record, now) else {
+            return false;
+        };
         let mut shard = self.shard(&key);
         let Some(id) = shard.find(&key) else {
             add(&mut shard, slot, Some(record.hot), now);
@@ -163,7 +187,12 @@ impl Cache {
     }
 
     /// Visits every entry of `name`, in all views.
-    pub fn visit_name(&self, name: &Name, now: Millis, mut visit: impl FnMut(&Record<'_>) -> Verdict) {
+    pub fn visit_name(
+        &self,
+        name: &Name,
+        now: Millis,
+        mut visit: impl FnMut(&Record<'_>) -> Verdict,
+    ) {
         let key = Key::new(ViewId::default(), &Question::new(name.clone(), 0));
         let mut shard = self.shard(&key);
         for id in shard.index.with_prefix(key.name_prefix(), &shard.slots) {
@@ -172,7 +201,12 @@ impl Cache {
     }
 
     /// Visits the next few entries, and says whether there are more. A whole scan meets every entry that outlasts it.
-    pub fn scan(&self, cursor: &mut Cursor, now: Millis, mut visit: impl FnMut(&Record<'_>) -> Verdict) -> bool {
+    pub fn scan(
+        &self,
+        cursor: &mut Cursor,
+        now: Millis,
+        mut visit: impl FnMut(&Record<'_>) -> Verdict,
+    ) -> bool {
         self.slice(cursor, |shard, id| judge(shard, id, now, &mut visit))
     }
 
@@ -184,7 +218,9 @@ impl Cache {
 
     /// Like [`Self::scan`], over the entries that became popular, or are popular and changed, since the last such scan.
     pub fn scan_changed(&self, cursor: &mut Cursor, mut visit: impl FnMut(&Record<'_>)) -> bool {
-        let Some(Padded(shard)) = self.shards.get(cursor.shard) else { return false };
+        let Some(Padded(shard)) = self.shards.get(cursor.shard) else {
+            return false;
+        };
         let mut shard = shard.lock();
         for _ in 0..SLICE {
             let Some(id) = shard.changed.pop() else { break };
@@ -192,7 +228,10 @@ impl Cache {
         }
         cursor.slot += SLICE;
         if shard.changed.len() == 0 || cursor.slot >= shard.slots.len() {
-            *cursor = Cursor { shard: cursor.shard + 1, slot: 0 };
+            *cursor = Cursor {
+                shard: cursor.shard + 1,
+                slot: 0,
+            };
         }
         true
     }
@@ -209,11 +248,11 @@ impl Cache {
         }
     }
 
-    /// Rebuilds the static tries whose dynamic ones have passed the threshold, which is lower in a `quiet` cache.
-    pub fn merge(&self, quiet: bool) {
+    /// Rebuilds the static tries whose dynamic ones have passed the threshold, which is lower in a quiet cache.
+    pub fn merge(&self, activity: Activity) {
         for Padded(shard) in &self.shards {
             let guard = shard.lock();
-            let wanted = guard.index.wants_merge(guard.tally.used, quiet);
+            let wanted = guard.index.wants_merge(guard.tally.used, activity);
             drop(guard);
             if wanted {
                 self.merge_shard(shard);
@@ -222,7 +261,10 @@ impl Cache {
     }
 
     pub fn stats(&self) -> Stats {
-        let mut stats = Stats { merges: self.merges.load(Ordering::Relaxed), ..Stats::default() };
+        let mut stats = Stats {
+            merges: self.merges.load(Ordering::Relaxed),
+            ..Stats::default()
+        };
         for Padded(shard) in &self.shards {
             let shard = shard.lock();
             stats.entries += shard.tally.used - shard.tally.reserved - shard.standby.len();
@@ -245,7 +287,9 @@ impl Cache {
         for start in (0..slots).step_by(SLICE) {
             let guard = shard.lock();
             let slice = guard.slots.iter().enumerate().skip(start).take(SLICE);
-            slice.filter(|(_, slot)| !slot.is_free()).for_each(|(id, slot)| keys.push(slot.key(), id as u32));
+            slice
+                .filter(|(_, slot)| !slot.is_free())
+                .for_each(|(id, slot)| keys.push(slot.key(), id as u32));
             MutexGuard::unlock_fair(guard);
         }
         let (trie, repeats) = StaticTrie::build(keys);
@@ -256,12 +300,24 @@ impl Cache {
     }
 
     fn slice(&self, cursor: &mut Cursor, mut visit: impl FnMut(&mut Shard, u32)) -> bool {
-        let Some(Padded(shard)) = self.shards.get(cursor.shard) else { return false };
+        let Some(Padded(shard)) = self.shards.get(cursor.shard) else {
+            return false;
+        };
         let mut shard = shard.lock();
         let end = shard.slots.len().min(cursor.slot + SLICE);
         (cursor.slot..end).for_each(|id| visit(&mut shard, id as u32));
-        let next_shard = Cursor { shard: cursor.shard + 1, slot: 0 };
-        *cursor = if end < shard.slots.len() { Cursor { slot: end, ..*cursor } } else { next_shard };
+        let next_shard = Cursor {
+            shard: cursor.shard + 1,
+            slot: 0,
+        };
+        *cursor = if end < shard.slots.len() {
+            Cursor {
+                slot: end,
+                ..*cursor
+            }
+        } else {
+            next_shard
+        };
         MutexGuard::unlock_fair(shard);
         true
     }
@@ -269,7 +325,9 @@ impl Cache {
     #[inline]
     fn shard(&self, key: &Key) -> MutexGuard<'_, Shard> {
         // Placement in the cluster uses the hash's lower 41 bits, so those are not even on one node.
-        self.shards[(((key.name_hash >> 48) * self.shards.len() as u64) >> 16) as usize].0.lock()
+        self.shards[(((key.name_hash >> 48) * self.shards.len() as u64) >> 16) as usize]
+            .0
+            .lock()
     }
 }
 
@@ -284,12 +342,22 @@ impl Loader {
     /// Adds an entry. False means that it is malformed.
     pub fn add(&mut self, record: &Record<'_>, now: Millis) -> bool {
         let key = Key::new(record.view, &record.question);
-        slot_of(&key, record, now).map(|slot| self.0.shard(&key).add(slot, Some(record.hot), now)).is_some()
+        slot_of(&key, record, now)
+            .map(|slot| self.0.shard(&key).add(slot, Some(record.hot), now))
+            .is_some()
     }
 
     pub fn finish(self) -> Cache {
-        for Padded(shard) in self.0.shards.iter().filter(|shard| shard.0.lock().tally.used > 0) {
-            self.0.merge_shard(shard).into_iter().for_each(|repeat| shard.lock().remove(repeat));
+        for Padded(shard) in self
+            .0
+            .shards
+            .iter()
+            .filter(|shard| shard.0.lock().tally.used > 0)
+        {
+            self.0
+                .merge_shard(shard)
+                .into_iter()
+                .for_each(|repeat| shard.lock().remove(repeat));
         }
         self.0
     }
@@ -302,12 +370,15 @@ fn add(shard: &mut Shard, slot: Slot, hot: Option<bool>, now: Millis) {
 }
 
 fn judge(shard: &mut Shard, id: u32, now: Millis, visit: &mut impl FnMut(&Record<'_>) -> Verdict) {
-    let verdict = shard.record(id).map_or(Verdict::Keep, |record| visit(&record));
+    let verdict = shard
+        .record(id)
+        .map_or(Verdict::Keep, |record| visit(&record));
     shard.apply(id, verdict, now);
 }
 
 fn slot_of(key: &Key, record: &Record<'_>, now: Millis) -> Option<Slot> {
-    Answer::parse(record.answer).filter(|_| record.answer != Answer::FAILURE && record.ttl <= MAX_TTL)?;
+    Answer::parse(record.answer)
+        .filter(|_| record.answer != Answer::FAILURE && record.ttl <= MAX_TTL)?;
     let expires = tick(record.expires.min(now + Millis::from(record.ttl) * 1000));
     let mut slot = Slot::new(key.bytes(), record.answer, record.ttl, expires);
     (slot.uses, slot.standby) = (record.uses, record.standby);

@@ -89,8 +89,16 @@ pub(crate) struct Slot {
 
 impl Slot {
     pub(crate) fn new(key: &[u8], answer: &[u8], ttl: u32, expires: Tick) -> Self {
-        let data = [key, &ttl.to_ne_bytes(), &[0; 4], answer].concat().into_boxed_slice();
-        Self { data, expires, key_len: key.len() as u16, uses: 0, standby: false }
+        let data = [key, &ttl.to_ne_bytes(), &[0; 4], answer]
+            .concat()
+            .into_boxed_slice();
+        Self {
+            data,
+            expires,
+            key_len: key.len() as u16,
+            uses: 0,
+            standby: false,
+        }
     }
 
     pub(crate) fn is_free(&self) -> bool {
@@ -104,7 +112,9 @@ impl Slot {
 
     #[inline]
     pub(crate) fn answer(&self) -> &[u8] {
-        self.data.get(usize::from(self.key_len) + META..).unwrap_or_default()
+        self.data
+            .get(usize::from(self.key_len) + META..)
+            .unwrap_or_default()
     }
 
     /// Whether it holds an answer, as opposed to nothing or a failure.
@@ -134,12 +144,18 @@ impl Slot {
 
     /// The heap that it takes, with the 8-byte header and 16-byte steps of common allocators.
     pub(crate) fn heap_bytes(&self) -> usize {
-        if self.is_free() { 0 } else { (self.data.len() + 8).next_multiple_of(16) }
+        if self.is_free() {
+            0
+        } else {
+            (self.data.len() + 8).next_multiple_of(16)
+        }
     }
 
     #[inline]
     fn meta(&self, at: usize) -> u32 {
-        self.data[usize::from(self.key_len) + at..].first_chunk().map_or(0, |bytes| u32::from_ne_bytes(*bytes))
+        self.data[usize::from(self.key_len) + at..]
+            .first_chunk()
+            .map_or(0, |bytes| u32::from_ne_bytes(*bytes))
     }
 }
 

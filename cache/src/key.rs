@@ -44,7 +44,12 @@ impl Key {
     #[inline(always)]
     pub fn new(view: ViewId, question: &Question) -> Self {
         let name = &question.name;
-        let mut key = Self { bytes: [0; MAX_KEY], len: name.wire().len(), name_hash: name.placement(), hash: 0 };
+        let mut key = Self {
+            bytes: [0; MAX_KEY],
+            len: name.wire().len(),
+            name_hash: name.placement(),
+            hash: 0,
+        };
         key.write(view, question);
         key
     }
@@ -53,7 +58,9 @@ impl Key {
     fn write(&mut self, view: ViewId, question: &Question) {
         let (mut end, mut needs_escapes) = (self.len - 1, false);
         for label in question.name.labels() {
-            needs_escapes |= label.iter().fold(false, |low, &byte| low | (byte <= ESCAPE));
+            needs_escapes |= label
+                .iter()
+                .fold(false, |low, &byte| low | (byte <= ESCAPE));
             self.bytes[end - 1] = LABEL_END;
             end -= label.len() + 1;
             self.bytes[end..end + label.len()].copy_from_slice(label);
@@ -64,9 +71,11 @@ impl Key {
         self.bytes[self.len - 1] = NAME_END;
         let flags = u32::from(question.dnssec_ok) << 1 | u32::from(question.checking_disabled);
         let tail = u32::from(view.0) << 18 | flags << 16 | u32::from(question.rtype);
-        self.bytes[self.len..][..TAIL].copy_from_slice(&[21, 14, 7, 0].map(|shift| (tail >> shift) as u8 | 0x80));
+        self.bytes[self.len..][..TAIL]
+            .copy_from_slice(&[21, 14, 7, 0].map(|shift| (tail >> shift) as u8 | 0x80));
         self.len += TAIL;
-        self.hash = ((self.name_hash ^ u64::from(tail)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
+        self.hash =
+            ((self.name_hash ^ u64::from(tail)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
     }
 
     #[cold]
@@ -98,16 +107,30 @@ impl Key {
 /// The inverse of [`Key::new`].
 pub(crate) fn decode(key: &[u8]) -> Option<(ViewId, Question)> {
     let (labels, tail) = key.split_last_chunk::<TAIL>()?;
-    let tail = tail.iter().fold(0, |tail, byte| tail << 7 | u32::from(byte & 0x7f));
+    let tail = tail
+        .iter()
+        .fold(0, |tail, byte| tail << 7 | u32::from(byte & 0x7f));
     // The first piece from the right is NAME_END.
     let labels = labels.rsplit(|&byte| byte == LABEL_END).skip(1);
     let name = if key.contains(&ESCAPE) {
-        Name::from_labels(labels.map(unescape).collect::<Vec<_>>().iter().map(Vec::as_slice))
+        Name::from_labels(
+            labels
+                .map(unescape)
+                .collect::<Vec<_>>()
+                .iter()
+                .map(Vec::as_slice),
+        )
     } else {
         Name::from_labels(labels)
     };
     let (dnssec_ok, checking_disabled) = (tail >> 17 & 1 == 1, tail >> 16 & 1 == 1);
-    let question = Question { name: name.ok()?, rtype: tail as u16, class: CLASS_IN, dnssec_ok, checking_disabled };
+    let question = Question {
+        name: name.ok()?,
+        rtype: tail as u16,
+        class: CLASS_IN,
+        dnssec_ok,
+        checking_disabled,
+    };
     Some((ViewId((tail >> 18) as u16), question))
 }
 

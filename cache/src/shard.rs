@@ -7,13 +7,11 @@ use crate::blocks::{BLOCK, Expiry, SlotSet};
 use crate::entry::{Slot, TICKS_PER_SECOND, Tick, millis, tick};
 use crate::evict::{Evictor, Past};
 use crate::index::Index;
-use crate::{Found, Key, Millis, Policy, Record, Verdict, key};
+use crate::{Found, Key, Millis, POPULAR, Policy, Record, Verdict, key};
 
 /// Set aside for the tries, for each entry: 12 bytes in the static trie, 8 of shortcuts, and the dynamic trie.
 /// Counting this rather than their present size keeps the number of entries steady from one merge to the next.
 const INDEX_BYTES: usize = 40;
-/// An entry asked for this often is refreshed before it expires, and gets a standby copy.
-pub(crate) const POPULAR: u8 = 2;
 /// A shorter TTL would be refreshed for most of its life.
 const MIN_REFRESH_TTL: u32 = 3;
 /// Longer than any attempt lasts.
@@ -84,7 +82,8 @@ impl Shard {
             self.changed.set(id, true);
         }
         let window = (slot.ttl() * TICKS_PER_SECOND / 10).max(TICKS_PER_SECOND);
-        let is_late = now < slot.expires && slot.expires - now <= window && slot.ttl() >= MIN_REFRESH_TTL;
+        let is_late =
+            now < slot.expires && slot.expires - now <= window && slot.ttl() >= MIN_REFRESH_TTL;
         let refresh = is_late && slot.uses >= POPULAR && slot.has_data() && slot.hold().0 <= now;
         if refresh {
             slot.set_hold(now + REFRESH_HOLD, false);
@@ -98,12 +97,21 @@ impl Shard {
         match Answer::parse(slot.answer()) {
             Some(answer) if now < slot.expires => {
                 let (age, left) = (now.saturating_sub(slot.fetched()), slot.expires - now - 1);
-                Found::Fresh { answer, age: age / TICKS_PER_SECOND, left: left / TICKS_PER_SECOND, refresh }
+                Found::Fresh {
+                    answer,
+                    age: age / TICKS_PER_SECOND,
+                    left: left / TICKS_PER_SECOND,
+                    refresh,
+                }
             }
             Some(answer) if slot.has_data() => {
                 let (until, failed) = slot.hold();
                 let expired_for = (now - slot.expires) / TICKS_PER_SECOND;
-                Found::Stale { answer, expired_for, failing: failed && now < until }
+                Found::Stale {
+                    answer,
+                    expired_for,
+                    failing: failed && now < until,
+                }
             }
             _ => Found::Absent,
         }
@@ -114,9 +122,22 @@ impl Shard {
         let slot = Some(&self.slots[id as usize]).filter(|slot| !slot.answer().is_empty())?;
         let (view, question) = key::decode(slot.key())?;
         let (uses, standby) = (slot.uses, slot.standby);
-        let hot = if standby { uses >= POPULAR } else { self.evictor.is_hot(id) };
+        let hot = if standby {
+            uses >= POPULAR
+        } else {
+            self.evictor.is_hot(id)
+        };
         let (answer, ttl, expires) = (slot.answer(), slot.ttl(), millis(slot.expires));
-        Some(Record { view, question, answer, ttl, expires, uses, hot, standby })
+        Some(Record {
+            view,
+            question,
+            answer,
+            ttl,
+            expires,
+            uses,
+            hot,
+            standby,
+        })
     }
 
     pub(crate) fn apply(&mut self, id: u32, verdict: Verdict, now: Millis) {
@@ -138,7 +159,14 @@ impl Shard {
         let id = self.free.pop().unwrap_or_else(|| self.append());
         if !slot.standby {
             let new = || Past::New(xxh3_64(slot.key()));
-            self.evictor.admit(id, hot.map_or_else(new, |hot| Past::Known { hot, uses: slot.uses }), now);
+            self.evictor.admit(
+                id,
+                hot.map_or_else(new, |hot| Past::Known {
+                    hot,
+                    uses: slot.uses,
+                }),
+                now,
+            );
         }
         self.tally.inserts += 1;
         self.fill(id, slot);
@@ -162,7 +190,10 @@ impl Shard {
 
     /// Removes one entry that expired at or before `limit`.
     pub(crate) fn remove_expired(&mut self, limit: Millis) -> bool {
-        self.expiry.find(&self.slots, tick(limit)).map(|id| self.remove(id)).is_some()
+        self.expiry
+            .find(&self.slots, tick(limit))
+            .map(|id| self.remove(id))
+            .is_some()
     }
 
     pub(crate) fn set_standby(&mut self, id: u32, standby: bool, now: Millis) {
@@ -173,7 +204,14 @@ impl Shard {
         slot.standby = standby;
         match standby {
             true => self.evictor.remove(id),
-            false => self.evictor.admit(id, Past::Known { hot: true, uses: slot.uses }, now),
+            false => self.evictor.admit(
+                id,
+                Past::Known {
+                    hot: true,
+                    uses: slot.uses,
+                },
+                now,
+            ),
         }
         self.fill(id, slot);
     }
@@ -182,22 +220,33 @@ impl Shard {
     pub(crate) fn bytes(&self) -> usize {
         // The sets and the expiry bounds take under a byte a slot.
         let slots = self.slots.capacity() * (size_of::<Slot>() + 1);
-        self.tally.heap + slots + self.evictor.bytes() + self.index.bytes().max(self.tally.used * INDEX_BYTES)
+        self.tally.heap
+            + slots
+            + self.evictor.bytes()
+            + self.index.bytes().max(self.tally.used * INDEX_BYTES)
     }
 
     /// Whether `entries` more entries of `bytes` bytes would pass the budget.
     pub(crate) fn is_over(&self, bytes: usize, entries: usize) -> bool {
-        let must_grow = entries > 0 && self.free.len() == 0 && self.slots.len() == self.slots.capacity();
+        let must_grow =
+            entries > 0 && self.free.len() == 0 && self.slots.len() == self.slots.capacity();
         // Each slot has a place in the eviction policy, which takes no more than the slot does.
-        let growth = if must_grow { self.growth() * 2 * size_of::<Slot>() } else { 0 };
-        self.tally.used + entries > self.budget.entries || self.bytes() + growth + bytes > self.budget.bytes
+        let growth = if must_grow {
+            self.growth() * 2 * size_of::<Slot>()
+        } else {
+            0
+        };
+        self.tally.used + entries > self.budget.entries
+            || self.bytes() + growth + bytes > self.budget.bytes
     }
 
     fn standby_is_over(&self, bytes: usize, entries: usize) -> bool {
-        let share = |whole: usize| (whole as u128 * self.budget.standby_percent as u128 / 100) as usize;
+        let share =
+            |whole: usize| (whole as u128 * self.budget.standby_percent as u128 / 100) as usize;
         let copies = self.standby.len() + entries;
         let overhead = copies * (2 * size_of::<Slot>() + INDEX_BYTES);
-        copies > share(self.budget.entries) || self.tally.standby_heap + overhead + bytes > share(self.budget.bytes)
+        copies > share(self.budget.entries)
+            || self.tally.standby_heap + overhead + bytes > share(self.budget.bytes)
     }
 
     /// Evicts the expired, then standby copies, then what the policy picks; but never the last for a standby copy.
@@ -211,7 +260,10 @@ impl Shard {
             }
         }
         while self.is_over(bytes, entries) {
-            if !(self.remove_expired(now) || self.evict_standby() || !standby && self.evict_by_policy(now)) {
+            if !(self.remove_expired(now)
+                || self.evict_standby()
+                || !standby && self.evict_by_policy(now))
+            {
                 return false;
             }
             self.tally.evictions += 1;
@@ -224,7 +276,9 @@ impl Shard {
     }
 
     fn evict_by_policy(&mut self, now: Millis) -> bool {
-        let victim = self.evictor.evict(now, |id| xxh3_64(self.slots[id as usize].key()));
+        let victim = self
+            .evictor
+            .evict(now, |id| xxh3_64(self.slots[id as usize].key()));
         victim.map(|id| self.release(id)).is_some()
     }
 
@@ -236,7 +290,9 @@ impl Shard {
         if self.slots.len() == self.slots.capacity() {
             self.slots.reserve_exact(self.growth());
             let slots = self.slots.capacity();
-            [&mut self.free, &mut self.standby, &mut self.changed].into_iter().for_each(|set| set.grow(slots));
+            [&mut self.free, &mut self.standby, &mut self.changed]
+                .into_iter()
+                .for_each(|set| set.grow(slots));
             self.expiry.grow(slots);
             self.evictor.grow(slots);
         }
@@ -266,13 +322,23 @@ impl Shard {
     }
 
     fn count(&mut self, slot: &Slot, sign: isize) {
-        let Tally { used, reserved, key_bytes, heap, standby_heap, .. } = &mut self.tally;
+        let Tally {
+            used,
+            reserved,
+            key_bytes,
+            heap,
+            standby_heap,
+            ..
+        } = &mut self.tally;
         for (total, amount) in [
             (used, 1),
             (reserved, slot.answer().is_empty().into()),
             (key_bytes, slot.key().len()),
             (heap, slot.heap_bytes()),
-            (standby_heap, if slot.standby { slot.heap_bytes() } else { 0 }),
+            (
+                standby_heap,
+                if slot.standby { slot.heap_bytes() } else { 0 },
+            ),
         ] {
             *total = total.wrapping_add_signed(sign * amount as isize);
         }

@@ -45,7 +45,11 @@ pub fn save(
     source: impl Fn(&Record<'_>) -> u64,
 ) -> io::Result<u64> {
     let mut writer = sealed::Writer::new(file, MAGIC, VERSION)?;
-    let mut block = [&header.saved_unix_ms.to_be_bytes()[..], &(header.views.len() as u16).to_be_bytes()].concat();
+    let mut block = [
+        &header.saved_unix_ms.to_be_bytes()[..],
+        &(header.views.len() as u16).to_be_bytes(),
+    ]
+    .concat();
     for view in &header.views {
         block.push(view.len() as u8);
         block.extend_from_slice(view.as_bytes());
@@ -71,11 +75,23 @@ pub fn save(
 }
 
 fn write_record(out: &mut Vec<u8>, record: &Record<'_>, now: Millis, source: u64) {
-    let Question { name, rtype, dnssec_ok, checking_disabled, .. } = &record.question;
+    let Question {
+        name,
+        rtype,
+        dnssec_ok,
+        checking_disabled,
+        ..
+    } = &record.question;
     let flags = [*dnssec_ok, *checking_disabled, record.hot, record.standby];
     out.extend_from_slice(&(record.view.index() as u16).to_be_bytes());
     out.extend_from_slice(&rtype.to_be_bytes());
-    out.extend_from_slice(&[flags.iter().rev().fold(0, |bits, &flag| bits << 1 | u8::from(flag)), record.uses]);
+    out.extend_from_slice(&[
+        flags
+            .iter()
+            .rev()
+            .fold(0, |bits, &flag| bits << 1 | u8::from(flag)),
+        record.uses,
+    ]);
     out.extend_from_slice(&record.ttl.to_be_bytes());
     out.extend_from_slice(&(record.expires - now).to_be_bytes());
     out.extend_from_slice(&source.to_be_bytes());
@@ -93,13 +109,20 @@ pub struct Reader<R> {
 impl<R: Read> Reader<R> {
     pub fn open(file: R) -> Result<Self, ReadError> {
         let mut blocks = sealed::Reader::new(file, MAGIC, VERSION)?;
-        let header = blocks.block()?.and_then(read_header).ok_or(ReadError::Damaged)?;
+        let header = blocks
+            .block()?
+            .and_then(read_header)
+            .ok_or(ReadError::Damaged)?;
         Ok(Self { header, blocks })
     }
 
     /// Gives each record and its source to `take`, up to any damage. `saved` is the time of the save on the clock
     /// that the records are to use.
-    pub fn records(mut self, saved: Millis, mut take: impl FnMut(Record<'_>, u64)) -> Result<(), ReadError> {
+    pub fn records(
+        mut self,
+        saved: Millis,
+        mut take: impl FnMut(Record<'_>, u64),
+    ) -> Result<(), ReadError> {
         while let Some(mut block) = self.blocks.block()? {
             while !block.is_empty() {
                 let (record, source) = read_record(&mut block, saved).ok_or(ReadError::Damaged)?;
@@ -121,18 +144,44 @@ fn read_header(mut bytes: &[u8]) -> Option<Header> {
         let [length] = take(&mut bytes)?;
         views.push(String::from_utf8(bytes.split_off(..length.into())?.to_vec()).ok()?);
     }
-    Some(Header { saved_unix_ms, views, extra: bytes.to_vec() })
+    Some(Header {
+        saved_unix_ms,
+        views,
+        extra: bytes.to_vec(),
+    })
 }
 
 fn read_record<'a>(bytes: &mut &'a [u8], saved: Millis) -> Option<(Record<'a>, u64)> {
     let view = ViewId::new(u16::from_be_bytes(take(bytes)?).into())?;
     let (rtype, [flags, uses]) = (u16::from_be_bytes(take(bytes)?), take(bytes)?);
-    let (ttl, left) = (u32::from_be_bytes(take(bytes)?), Millis::from_be_bytes(take(bytes)?));
-    let (source, length) = (u64::from_be_bytes(take(bytes)?), u32::from_be_bytes(take(bytes)?));
+    let (ttl, left) = (
+        u32::from_be_bytes(take(bytes)?),
+        Millis::from_be_bytes(take(bytes)?),
+    );
+    let (source, length) = (
+        u64::from_be_bytes(take(bytes)?),
+        u32::from_be_bytes(take(bytes)?),
+    );
     let name = Name::from_wire(bytes)?;
     bytes.split_off(..name.wire().len())?;
     let answer = bytes.split_off(..length as usize)?;
     let [dnssec_ok, checking_disabled, hot, standby] = [1, 2, 4, 8].map(|bit| flags & bit != 0);
-    let question = Question { dnssec_ok, checking_disabled, ..Question::new(name, rtype) };
-    Some((Record { view, question, answer, ttl, expires: saved.saturating_add(left), uses, hot, standby }, source))
+    let question = Question {
+        dnssec_ok,
+        checking_disabled,
+        ..Question::new(name, rtype)
+    };
+    Some((
+        Record {
+            view,
+            question,
+            answer,
+            ttl,
+            expires: saved.saturating_add(left),
+            uses,
+            hot,
+            standby,
+        },
+        source,
+    ))
 }

@@ -66,7 +66,12 @@ struct Request<N> {
 impl Client {
     /// Nothing is sent before the first call.
     pub fn new(server: SocketAddr) -> Self {
-        Self { server, udp: None, tcp: None, number: rand::random() }
+        Self {
+            server,
+            udp: None,
+            tcp: None,
+            number: rand::random(),
+        }
     }
 
     /// Calls `each` once for every name: for the cached ones first, and for the others as they are resolved. The list may
@@ -77,16 +82,24 @@ impl Client {
         mut each: impl FnMut(Answer<'_>),
     ) -> Result<(), Error> {
         let mut names = names.into_iter().enumerate().map(Some).fuse();
-        let mut next =
-            || Some(names.by_ref().take(REQUEST_NAMES).collect::<Vec<_>>()).filter(|names| !names.is_empty());
-        let Some(mut first) = next().map(Request::new) else { return Ok(()) };
-        if self.over_udp(&mut first, &mut each).is_ok_and(|is_done| is_done) {
+        let mut next = || {
+            Some(names.by_ref().take(REQUEST_NAMES).collect::<Vec<_>>())
+                .filter(|names| !names.is_empty())
+        };
+        let Some(mut first) = next().map(Request::new) else {
+            return Ok(());
+        };
+        if self
+            .over_udp(&mut first, &mut each)
+            .is_ok_and(|is_done| is_done)
+        {
             return Ok(());
         }
         first.names.retain(Option::is_some);
         first.has_first = false;
         let requests = std::iter::once(first).chain(std::iter::from_fn(next).map(Request::new));
-        self.over_tcp(requests, &mut each).inspect_err(|_| self.tcp = None)
+        self.over_tcp(requests, &mut each)
+            .inspect_err(|_| self.tcp = None)
     }
 
     fn over_udp<N: AsRef<str>>(
@@ -112,7 +125,9 @@ impl Client {
         for wait in UDP_WAITS {
             socket.set_read_timeout(Some(wait))?;
             let length = socket.recv(&mut buffer)?;
-            let reply = Reply::parse(&buffer[..length]).ok().filter(|reply| reply.number == number);
+            let reply = Reply::parse(&buffer[..length])
+                .ok()
+                .filter(|reply| reply.number == number);
             if request.take(&reply.ok_or(Error::Protocol)?, each)? {
                 // Only a socket that no late reply can reach is used again.
                 self.udp = Some(socket);
@@ -132,7 +147,10 @@ impl Client {
             let (number, message) = self.encode(&request);
             let may_have_idled = self.tcp.is_some() && open.is_empty();
             open.insert(number, request);
-            match self.send(&message).and_then(|()| self.receive(&mut open, each)) {
+            match self
+                .send(&message)
+                .and_then(|()| self.receive(&mut open, each))
+            {
                 Err(Error::Io(_)) if may_have_idled => {
                     self.tcp = None;
                     self.send(&message)?;
@@ -140,7 +158,9 @@ impl Client {
                 result => result?,
             }
             // Reading reply 1 before writing more keeps both ends from blocking on a write.
-            while open.len() >= WINDOW || open.get(&number).is_some_and(|request| !request.has_first) {
+            while open.len() >= WINDOW
+                || open.get(&number).is_some_and(|request| !request.has_first)
+            {
                 self.receive(&mut open, each)?;
             }
         }
@@ -156,7 +176,11 @@ impl Client {
         batch::write_request(
             &mut message,
             self.number,
-            request.names.iter().flatten().map(|(_, name)| name.as_ref().as_bytes()),
+            request
+                .names
+                .iter()
+                .flatten()
+                .map(|(_, name)| name.as_ref().as_bytes()),
         );
         (self.number, message)
     }
@@ -183,15 +207,31 @@ impl Client {
         each: &mut impl FnMut(Answer<'_>),
     ) -> Result<(), Error> {
         let (connection, mut message) = (self.connection()?, vec![0; batch::HEADER]);
-        connection.read_exact(&mut message).map_err(|error| match error.kind() {
-            io::ErrorKind::WouldBlock => io::Error::new(io::ErrorKind::TimedOut, "the server did not reply"),
-            io::ErrorKind::UnexpectedEof => io::Error::new(error.kind(), "the server closed the connection"),
-            _ => error,
-        })?;
-        message.resize(batch::message_len(&message).ok().flatten().ok_or(Error::Protocol)?, 0);
+        connection
+            .read_exact(&mut message)
+            .map_err(|error| match error.kind() {
+                io::ErrorKind::WouldBlock => {
+                    io::Error::new(io::ErrorKind::TimedOut, "the server did not reply")
+                }
+                io::ErrorKind::UnexpectedEof => {
+                    io::Error::new(error.kind(), "the server closed the connection")
+                }
+                _ => error,
+            })?;
+        message.resize(
+            batch::message_len(&message)
+                .ok()
+                .flatten()
+                .ok_or(Error::Protocol)?,
+            0,
+        );
         connection.read_exact(&mut message[batch::HEADER..])?;
         let reply = Reply::parse(&message).map_err(|_| Error::Protocol)?;
-        if open.get_mut(&reply.number).ok_or(Error::Protocol)?.take(&reply, each)? {
+        if open
+            .get_mut(&reply.number)
+            .ok_or(Error::Protocol)?
+            .take(&reply, each)?
+        {
             open.remove(&reply.number);
         }
         Ok(())
@@ -200,17 +240,39 @@ impl Client {
 
 impl<N: AsRef<str>> Request<N> {
     fn new(names: Vec<Option<(usize, N)>>) -> Self {
-        Self { names, has_first: false, has_waited: false }
+        Self {
+            names,
+            has_first: false,
+            has_waited: false,
+        }
     }
 
     /// Gives out the answers of `reply`, and says whether they were the last.
-    fn take(&mut self, reply: &Reply<'_>, each: &mut impl FnMut(Answer<'_>)) -> Result<bool, Error> {
-        if reply.is_second() != self.has_first || reply.items().len() != self.names.iter().flatten().count() {
+    fn take(
+        &mut self,
+        reply: &Reply<'_>,
+        each: &mut impl FnMut(Answer<'_>),
+    ) -> Result<bool, Error> {
+        if reply.is_second() != self.has_first
+            || reply.items().len() != self.names.iter().flatten().count()
+        {
             return Err(Error::Protocol);
         }
-        for (position, item) in reply.items().filter(|&(_, item)| reply.is_second() || item != Item::PENDING) {
-            let (index, name) = self.names.get_mut(position).and_then(Option::take).ok_or(Error::Protocol)?;
-            each(Answer { index, name: name.as_ref(), result: item.result(), cached: !self.has_waited });
+        for (position, item) in reply
+            .items()
+            .filter(|&(_, item)| reply.is_second() || item != Item::PENDING)
+        {
+            let (index, name) = self
+                .names
+                .get_mut(position)
+                .and_then(Option::take)
+                .ok_or(Error::Protocol)?;
+            each(Answer {
+                index,
+                name: name.as_ref(),
+                result: item.result(),
+                cached: !self.has_waited,
+            });
         }
         (self.has_first, self.has_waited) = (true, true);
         Ok(self.names.iter().all(Option::is_none))

@@ -81,9 +81,14 @@ struct NodeArgs {
 }
 
 fn main() -> ExitCode {
-    let Cli { command, exit_with_parent } = Cli::parse();
+    let Cli {
+        command,
+        exit_with_parent,
+    } = Cli::parse();
     if exit_with_parent {
-        std::thread::spawn(|| std::process::exit(io::copy(&mut io::stdin(), &mut io::sink()).is_err().into()));
+        std::thread::spawn(|| {
+            std::process::exit(io::copy(&mut io::stdin(), &mut io::sink()).is_err().into())
+        });
     }
     match run(command) {
         Ok(()) => ExitCode::SUCCESS,
@@ -98,10 +103,19 @@ fn main() -> ExitCode {
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Lab(args) => commands::block_on(lab::run(args)),
-        Command::Node(NodeArgs { role, name, upstream, state_dir }) => {
+        Command::Node(NodeArgs {
+            role,
+            name,
+            upstream,
+            state_dir,
+        }) => {
             let mut source = Source::new(role);
             source.flag("--name", "name", name);
-            source.flag("--upstream", "upstreams", Some(upstream).filter(|upstreams| !upstreams.is_empty()));
+            source.flag(
+                "--upstream",
+                "upstreams",
+                Some(upstream).filter(|upstreams| !upstreams.is_empty()),
+            );
             source.flag("--state-dir", "state_dir", state_dir);
             shardns_node::run(source)
         }

@@ -11,7 +11,11 @@ fn project(file: &str) -> PathBuf {
 }
 
 fn shardns(folder: &Path, args: &[&str]) {
-    let output = Command::new(env!("CARGO_BIN_EXE_shardns")).current_dir(folder).args(args).output().unwrap();
+    let output = Command::new(env!("CARGO_BIN_EXE_shardns"))
+        .current_dir(folder)
+        .args(args)
+        .output()
+        .unwrap();
     assert!(
         output.status.success() && output.stderr.is_empty(),
         "{args:?}: {}",
@@ -22,9 +26,17 @@ fn shardns(folder: &Path, args: &[&str]) {
 #[test]
 fn every_example_passes_the_check() {
     let (folder, mut configs) = (tempfile::tempdir().unwrap(), Vec::new());
-    for file in fs::read_dir(project("examples")).unwrap().map(Result::unwrap) {
+    for file in fs::read_dir(project("examples"))
+        .unwrap()
+        .map(Result::unwrap)
+    {
         fs::copy(file.path(), folder.path().join(file.file_name())).unwrap();
-        configs.extend(file.file_name().into_string().ok().filter(|name| name.ends_with(".yaml")));
+        configs.extend(
+            file.file_name()
+                .into_string()
+                .ok()
+                .filter(|name| name.ends_with(".yaml")),
+        );
     }
     assert!(!configs.is_empty());
     shardns(folder.path(), &["certs"]);
@@ -37,6 +49,9 @@ fn every_example_passes_the_check() {
 #[test]
 fn the_manual_lists_every_key() {
     let manual = fs::read_to_string(project("docs/configuration.md")).unwrap();
-    let missing = Source::keys().into_iter().filter(|key| !manual.contains(&format!("`{key}`"))).collect::<Vec<_>>();
+    let missing = Source::keys()
+        .into_iter()
+        .filter(|key| !manual.contains(&format!("`{key}`")))
+        .collect::<Vec<_>>();
     assert_eq!(missing, [""; 0]);
 }

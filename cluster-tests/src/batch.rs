@@ -32,7 +32,14 @@ pub fn request(number: u32, names: &[impl AsRef<[u8]>]) -> Vec<u8> {
 
 /// Any body behind a right header.
 pub fn message(number: u32, body: &[u8]) -> Vec<u8> {
-    [&((HEADER + body.len()) as u32).to_be_bytes(), MAGIC, &number.to_be_bytes(), &[0], body].concat()
+    [
+        &((HEADER + body.len()) as u32).to_be_bytes(),
+        MAGIC,
+        &number.to_be_bytes(),
+        &[0],
+        body,
+    ]
+    .concat()
 }
 
 /// One reply.
@@ -53,14 +60,29 @@ impl Reply {
     /// The body of a second reply, whose flags must fit it.
     #[track_caller]
     pub fn second(&self) -> Vec<(usize, Ipv4Addr)> {
-        self.items(6, SECOND).map(|item| (word(item) as usize >> 16, word(&item[2..]).into())).collect()
+        self.items(6, SECOND)
+            .map(|item| (word(item) as usize >> 16, word(&item[2..]).into()))
+            .collect()
     }
 
     #[track_caller]
     fn items(&self, size: usize, kind: u8) -> impl Iterator<Item = &[u8]> {
-        assert_eq!(self.body.len() % size, 0, "reply {} holds part of an item", self.number);
-        let has_code = self.body.chunks(size).any(|item| (1..=255).contains(&word(&item[size - 4..])));
-        assert_eq!(self.flags, kind | if has_code { ERROR } else { 0 }, "the flags of reply {}", self.number);
+        assert_eq!(
+            self.body.len() % size,
+            0,
+            "reply {} holds part of an item",
+            self.number
+        );
+        let has_code = self
+            .body
+            .chunks(size)
+            .any(|item| (1..=255).contains(&word(&item[size - 4..])));
+        assert_eq!(
+            self.flags,
+            kind | if has_code { ERROR } else { 0 },
+            "the flags of reply {}",
+            self.number
+        );
         self.body.chunks(size)
     }
 }
@@ -100,14 +122,27 @@ impl Client {
         self.write(&request(number, names));
         let reply = self.receive();
         let first = reply.first();
-        assert_eq!((reply.number, first.len()), (number, names.len()), "the number and size of reply 1");
-        let pending: Vec<_> = (0..first.len()).filter(|&index| first[index] == PENDING).collect();
+        assert_eq!(
+            (reply.number, first.len()),
+            (number, names.len()),
+            "the number and size of reply 1"
+        );
+        let pending: Vec<_> = (0..first.len())
+            .filter(|&index| first[index] == PENDING)
+            .collect();
         let mut values = first.clone();
         if !pending.is_empty() {
             let reply = self.receive_within(limit).expect("reply 2");
             let (indexes, late): (Vec<_>, Vec<_>) = reply.second().into_iter().unzip();
-            assert_eq!((reply.number, &indexes), (number, &pending), "the number and indexes of reply 2");
-            indexes.into_iter().zip(late).for_each(|(index, value)| values[index] = value);
+            assert_eq!(
+                (reply.number, &indexes),
+                (number, &pending),
+                "the number and indexes of reply 2"
+            );
+            indexes
+                .into_iter()
+                .zip(late)
+                .for_each(|(index, value)| values[index] = value);
         }
         Resolved { first, values }
     }
@@ -124,9 +159,22 @@ impl Client {
     /// The next reply, unless the time passes or the connection closes.
     #[track_caller]
     pub fn receive_within(&self, limit: Duration) -> Option<Reply> {
-        let bytes = self.0.read(limit, HEADER, |header| (word(header) as usize).saturating_sub(HEADER)).ok()?;
-        assert_eq!((word(&bytes) as usize, &bytes[4..8]), (bytes.len(), MAGIC), "the length and magic of a reply");
-        Some(Reply { number: word(&bytes[8..]), flags: bytes[12], body: bytes[HEADER..].to_vec() })
+        let bytes = self
+            .0
+            .read(limit, HEADER, |header| {
+                (word(header) as usize).saturating_sub(HEADER)
+            })
+            .ok()?;
+        assert_eq!(
+            (word(&bytes) as usize, &bytes[4..8]),
+            (bytes.len(), MAGIC),
+            "the length and magic of a reply"
+        );
+        Some(Reply {
+            number: word(&bytes[8..]),
+            flags: bytes[12],
+            body: bytes[HEADER..].to_vec(),
+        })
     }
 
     pub fn half_close(&self) {

@@ -12,12 +12,21 @@ pub struct Cluster {
 impl Cluster {
     /// Starts a cluster with default settings.
     pub fn start(nodes: usize, routers: usize, upstream: &Upstream) -> Self {
-        Self::of((0..nodes).map(|_| Spec::node(upstream)), (0..routers).map(|_| Spec::router()))
+        Self::of(
+            (0..nodes).map(|_| Spec::node(upstream)),
+            (0..routers).map(|_| Spec::router()),
+        )
     }
 
     /// Starts and joins the members, and waits until each sees every node live and every router has all its links.
-    pub fn of(nodes: impl IntoIterator<Item = Spec>, routers: impl IntoIterator<Item = Spec>) -> Self {
-        let mut cluster = Self { routers: Vec::new(), nodes: Vec::new() };
+    pub fn of(
+        nodes: impl IntoIterator<Item = Spec>,
+        routers: impl IntoIterator<Item = Spec>,
+    ) -> Self {
+        let mut cluster = Self {
+            routers: Vec::new(),
+            nodes: Vec::new(),
+        };
         for node in nodes {
             cluster.add_node(node);
         }
@@ -59,7 +68,10 @@ impl Cluster {
     /// The index of the node that owns `name`, by the table of [`Cluster::front`].
     pub fn owner_of(&self, name: &str) -> usize {
         let owner = self.front().locate(name).owner;
-        self.nodes.iter().position(|node| node.given_name() == Some(&owner)).expect("the owner is one of the nodes")
+        self.nodes
+            .iter()
+            .position(|node| node.given_name() == Some(&owner))
+            .expect("the owner is one of the nodes")
     }
 
     /// Waits until every running member counts `live` nodes, and every running router has a link to as many.
@@ -79,6 +91,9 @@ impl Cluster {
     }
 
     fn join(&self, spec: Spec) -> Process {
-        self.nodes.iter().fold(spec, |spec, node| spec.join(node.grpc_addr())).start()
+        self.nodes
+            .iter()
+            .fold(spec, |spec, node| spec.join(node.grpc_addr()))
+            .start()
     }
 }

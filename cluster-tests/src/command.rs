@@ -19,14 +19,27 @@ const LOG_LINES_SHOWN: usize = 60;
 /// A command for a binary from `SHARDNS_BIN_DIR`, or else from the profile folder that this program was built in.
 /// It inherits no `SHARDNS_*` variable.
 pub fn binary(name: &str) -> Command {
-    let folder = env::var_os("SHARDNS_BIN_DIR").map(PathBuf::from).unwrap_or_else(|| {
-        let program = env::current_exe().expect("the path of this program");
-        program.ancestors().skip(1).find(|folder| !folder.ends_with("deps")).expect("a profile folder").into()
-    });
+    let folder = env::var_os("SHARDNS_BIN_DIR")
+        .map(PathBuf::from)
+        .unwrap_or_else(|| {
+            let program = env::current_exe().expect("the path of this program");
+            program
+                .ancestors()
+                .skip(1)
+                .find(|folder| !folder.ends_with("deps"))
+                .expect("a profile folder")
+                .into()
+        });
     let path = folder.join(name);
-    assert!(path.is_file(), "{} is missing: run `cargo build` first, or set SHARDNS_BIN_DIR", path.display());
+    assert!(
+        path.is_file(),
+        "{} is missing: run `cargo build` first, or set SHARDNS_BIN_DIR",
+        path.display()
+    );
     let mut command = Command::new(path);
-    for (key, _) in env::vars_os().filter(|(key, _)| key.as_encoded_bytes().starts_with(b"SHARDNS_")) {
+    for (key, _) in
+        env::vars_os().filter(|(key, _)| key.as_encoded_bytes().starts_with(b"SHARDNS_"))
+    {
         command.env_remove(key);
     }
     command
@@ -34,7 +47,10 @@ pub fn binary(name: &str) -> Command {
 
 /// A file of public data, from the folder in `SHARDNS_TEST_DATA`.
 pub fn test_data(file: &str) -> PathBuf {
-    PathBuf::from(env::var_os("SHARDNS_TEST_DATA").expect("SHARDNS_TEST_DATA must name the data folder")).join(file)
+    PathBuf::from(
+        env::var_os("SHARDNS_TEST_DATA").expect("SHARDNS_TEST_DATA must name the data folder"),
+    )
+    .join(file)
 }
 
 /// Runs `shardns` to its end.
@@ -68,7 +84,10 @@ impl Output {
     /// The standard error of a program that must have failed in good order: no signal and no panic.
     #[track_caller]
     pub fn failure(self) -> String {
-        assert!(self.status.code().is_some_and(|code| code != 0) && !self.stderr.contains("panicked"), "{self:?}");
+        assert!(
+            self.status.code().is_some_and(|code| code != 0) && !self.stderr.contains("panicked"),
+            "{self:?}"
+        );
         self.stderr
     }
 }
@@ -91,11 +110,25 @@ impl Running {
     pub(crate) fn spawn_childless(command: &mut Command) -> Self {
         let output = TempDir::new().expect("a temporary folder");
         let file = |name| File::create(output.path().join(name)).expect("a file for output");
-        command.stdin(Stdio::null()).stdout(file("stdout")).stderr(file("stderr"));
-        let words = [command.get_program()].into_iter().chain(command.get_args());
-        let line = words.map(OsStr::to_string_lossy).collect::<Vec<_>>().join(" ");
-        let child = command.spawn().unwrap_or_else(|error| panic!("cannot run {line}: {error}"));
-        Self { child, line, output }
+        command
+            .stdin(Stdio::null())
+            .stdout(file("stdout"))
+            .stderr(file("stderr"));
+        let words = [command.get_program()]
+            .into_iter()
+            .chain(command.get_args());
+        let line = words
+            .map(OsStr::to_string_lossy)
+            .collect::<Vec<_>>()
+            .join(" ");
+        let child = command
+            .spawn()
+            .unwrap_or_else(|error| panic!("cannot run {line}: {error}"));
+        Self {
+            child,
+            line,
+            output,
+        }
     }
 
     pub fn pid(&self) -> u32 {
@@ -135,7 +168,11 @@ impl Running {
         wait_for(what, || {
             let status = self.status();
             let held = holds(self);
-            assert!(held || status.is_none(), "`{}` ended with {status:?} before {what}", self.line);
+            assert!(
+                held || status.is_none(),
+                "`{}` ended with {status:?} before {what}",
+                self.line
+            );
             held
         });
     }
@@ -143,12 +180,19 @@ impl Running {
     /// Waits at most `limit` for the program to end.
     #[track_caller]
     pub fn finish(&mut self, limit: Duration) -> Output {
-        let status = wait_within(limit, &format!("the end of `{}`", self.line), || self.status());
-        Output { status, stdout: self.stdout(), stderr: self.stderr() }
+        let status = wait_within(limit, &format!("the end of `{}`", self.line), || {
+            self.status()
+        });
+        Output {
+            status,
+            stdout: self.stdout(),
+            stderr: self.stderr(),
+        }
     }
 
     fn captured(&self, name: &str) -> String {
-        String::from_utf8_lossy(&fs::read(self.output.path().join(name)).unwrap_or_default()).into_owned()
+        String::from_utf8_lossy(&fs::read(self.output.path().join(name)).unwrap_or_default())
+            .into_owned()
     }
 }
 
@@ -161,7 +205,10 @@ impl Drop for Running {
         let _ = self.child.kill().and_then(|()| self.child.wait());
         if thread::panicking() {
             let log = self.stderr();
-            let tail: Vec<_> = log.lines().skip(log.lines().count().saturating_sub(LOG_LINES_SHOWN)).collect();
+            let tail: Vec<_> = log
+                .lines()
+                .skip(log.lines().count().saturating_sub(LOG_LINES_SHOWN))
+                .collect();
             let state = status.map_or("running".into(), |status| status.to_string());
             eprintln!("--- {} ({state})\n{}", self.line, tail.join("\n"));
         }

@@ -22,7 +22,11 @@ pub fn http_get(server: SocketAddr, path: &str) -> io::Result<HttpResponse> {
     stream.read_to_string(&mut text)?;
     let parse = || {
         let (head, body) = text.split_once("\r\n\r\n")?;
-        Some(HttpResponse { status: head.split(' ').nth(1)?.parse().ok()?, head: head.into(), body: body.into() })
+        Some(HttpResponse {
+            status: head.split(' ').nth(1)?.parse().ok()?,
+            head: head.into(),
+            body: body.into(),
+        })
     };
     parse().ok_or_else(|| io::Error::other(format!("not an HTTP response: {text:?}")))
 }
@@ -35,17 +39,25 @@ impl Metrics {
     /// The sum of the series that match `name` or `name{label="value",...}`, if any does. They may have more labels.
     pub fn sum(&self, selector: &str) -> Option<f64> {
         let (wanted_name, wanted_labels) = split_series(selector);
-        let matching = self.0.lines().filter(|line| !line.starts_with('#')).filter_map(|line| {
-            let (series, value) = line.rsplit_once(' ')?;
-            let (name, labels) = split_series(series);
-            let matches = name == wanted_name && wanted_labels.iter().all(|label| labels.contains(label));
-            matches.then(|| value.parse::<f64>().expect("a number"))
-        });
+        let matching = self
+            .0
+            .lines()
+            .filter(|line| !line.starts_with('#'))
+            .filter_map(|line| {
+                let (series, value) = line.rsplit_once(' ')?;
+                let (name, labels) = split_series(series);
+                let matches =
+                    name == wanted_name && wanted_labels.iter().all(|label| labels.contains(label));
+                matches.then(|| value.parse::<f64>().expect("a number"))
+            });
         matching.reduce(|sum, value| sum + value)
     }
 }
 
 fn split_series(series: &str) -> (&str, Vec<&str>) {
     let (name, labels) = series.split_once('{').unwrap_or((series, ""));
-    (name, labels.trim_end_matches('}').split_terminator(',').collect())
+    (
+        name,
+        labels.trim_end_matches('}').split_terminator(',').collect(),
+    )
 }

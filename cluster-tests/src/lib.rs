@@ -13,6 +13,11 @@
 //! assert_eq!(cluster.router().udp().resolve("www.example"), address_of("www.example"));
 //! ```
 
+#![expect(
+    missing_docs,
+    reason = "the harness is not published, and its names say what they do"
+)]
+
 pub mod batch;
 mod certs;
 mod cluster;

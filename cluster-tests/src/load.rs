@@ -44,8 +44,13 @@ impl Load {
     pub fn start(server: &Process, names: &[String], per_second: u32) -> Self {
         let (client, names, shared) = (server.udp(), names.to_vec(), Arc::<Shared>::default());
         let seen = shared.clone();
-        let thread = thread::spawn(move || drive(&client, &names, Duration::from_secs(1) / per_second, &seen));
-        Self { shared, thread: Some(thread) }
+        let thread = thread::spawn(move || {
+            drive(&client, &names, Duration::from_secs(1) / per_second, &seen)
+        });
+        Self {
+            shared,
+            thread: Some(thread),
+        }
     }
 
     /// Waits until `queries` more have been sent.
@@ -53,13 +58,19 @@ impl Load {
     pub fn run_for(&self, queries: usize) {
         let goal = self.shared.sent.load(SeqCst) + queries;
         let has_failed = || self.thread.as_ref().is_some_and(JoinHandle::is_finished);
-        wait_for("the load to be sent", || self.shared.sent.load(SeqCst) >= goal || has_failed());
+        wait_for("the load to be sent", || {
+            self.shared.sent.load(SeqCst) >= goal || has_failed()
+        });
     }
 
     /// Stops sending, and waits for the replies that are still due.
     pub fn finish(mut self) -> Outcome {
         self.shared.stopped.store(true, SeqCst);
-        self.thread.take().expect("a running load").join().unwrap_or_else(|cause| panic::resume_unwind(cause))
+        self.thread
+            .take()
+            .expect("a running load")
+            .join()
+            .unwrap_or_else(|cause| panic::resume_unwind(cause))
     }
 }
 
@@ -78,8 +89,17 @@ impl Outcome {
 
 impl fmt::Display for Outcome {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { sent, failed, worst, .. } = self;
-        write!(formatter, "{} of {sent} queries lost ({failed} to SERVFAIL), worst latency {worst:.0?}", self.lost())
+        let Self {
+            sent,
+            failed,
+            worst,
+            ..
+        } = self;
+        write!(
+            formatter,
+            "{} of {sent} queries lost ({failed} to SERVFAIL), worst latency {worst:.0?}",
+            self.lost()
+        )
     }
 }
 
@@ -89,7 +109,10 @@ fn drive(client: &Client, names: &[String], gap: Duration, shared: &Shared) -> O
     loop {
         if shared.stopped.load(SeqCst) {
             if open.is_empty() || stopped.get_or_insert_with(Instant::now).elapsed() > GIVE_UP {
-                return Outcome { unanswered: outcome.unanswered + open.len(), ..outcome };
+                return Outcome {
+                    unanswered: outcome.unanswered + open.len(),
+                    ..outcome
+                };
             }
         } else if due <= Instant::now() {
             let (id, name) = (outcome.sent as u16, &names[outcome.sent % names.len()]);
@@ -99,9 +122,14 @@ fn drive(client: &Client, names: &[String], gap: Duration, shared: &Shared) -> O
             due += gap;
         }
         // Replies are read before more is sent, so that a client that has fallen behind does not add to their wait.
-        let wait = || due.saturating_duration_since(Instant::now()).max(SHORTEST_WAIT);
+        let wait = || {
+            due.saturating_duration_since(Instant::now())
+                .max(SHORTEST_WAIT)
+        };
         while let Some(reply) = client.receive_within(wait()).map(Reply::parse) {
-            let (name, sent) = open.remove(&reply.id).unwrap_or_else(|| panic!("a reply to no open query: {reply:?}"));
+            let (name, sent) = open
+                .remove(&reply.id)
+                .unwrap_or_else(|| panic!("a reply to no open query: {reply:?}"));
             outcome.worst = outcome.worst.max(sent.elapsed());
             assert_eq!(reply.queries[0].name, dns::name(name));
             match reply.code() {

@@ -31,10 +31,20 @@ pub struct Address {
 impl Address {
     pub fn claim() -> Self {
         let attempt = |_| {
-            let ip = Ipv4Addr::new(127, rand::random_range(64..255), rand::random(), rand::random_range(1..255));
-            Some(Self { ip: ip.into(), _claim: UdpSocket::bind((ip, CLAIM_PORT)).ok()? })
+            let ip = Ipv4Addr::new(
+                127,
+                rand::random_range(64..255),
+                rand::random(),
+                rand::random_range(1..255),
+            );
+            Some(Self {
+                ip: ip.into(),
+                _claim: UdpSocket::bind((ip, CLAIM_PORT)).ok()?,
+            })
         };
-        (0..16).find_map(attempt).expect("these tests need all of 127.0.0.0/8 on the loopback interface")
+        (0..16)
+            .find_map(attempt)
+            .expect("these tests need all of 127.0.0.0/8 on the loopback interface")
     }
 
     pub fn ip(&self) -> IpAddr {
@@ -49,8 +59,12 @@ impl Address {
 /// A port free for UDP and TCP on an address that tests must share, such as `::1`. It is below the ephemeral range,
 /// so no client socket takes it before the caller does.
 pub fn free_port(ip: IpAddr) -> u16 {
-    let is_free = |&port: &u16| UdpSocket::bind((ip, port)).is_ok() && TcpListener::bind((ip, port)).is_ok();
-    (0..64).map(|_| rand::random_range(12_000..32_000)).find(is_free).unwrap_or_else(|| panic!("cannot bind to {ip}"))
+    let is_free =
+        |&port: &u16| UdpSocket::bind((ip, port)).is_ok() && TcpListener::bind((ip, port)).is_ok();
+    (0..64)
+        .map(|_| rand::random_range(12_000..32_000))
+        .find(is_free)
+        .unwrap_or_else(|| panic!("cannot bind to {ip}"))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -74,7 +88,11 @@ impl Channel {
     #[track_caller]
     pub(crate) fn open(transport: Transport, source: Option<IpAddr>, server: SocketAddr) -> Self {
         let open = || -> io::Result<Socket> {
-            let kind = if transport == Transport::Udp { Type::DGRAM } else { Type::STREAM };
+            let kind = if transport == Transport::Udp {
+                Type::DGRAM
+            } else {
+                Type::STREAM
+            };
             let socket = Socket::new(Domain::for_address(server), kind, None)?;
             if let Some(source) = source {
                 socket.bind(&SocketAddr::new(source, 0).into())?;
@@ -102,7 +120,12 @@ impl Channel {
     }
 
     /// Reads a datagram, or from a stream `prefix` bytes and as many more as `rest` finds in them.
-    pub(crate) fn read(&self, limit: Duration, prefix: usize, rest: fn(&[u8]) -> usize) -> io::Result<Vec<u8>> {
+    pub(crate) fn read(
+        &self,
+        limit: Duration,
+        prefix: usize,
+        rest: fn(&[u8]) -> usize,
+    ) -> io::Result<Vec<u8>> {
         self.socket.set_read_timeout(Some(limit))?;
         if self.transport == Transport::Udp {
             let mut datagram = vec![0; 1 << 16];
@@ -117,11 +140,18 @@ impl Channel {
     }
 
     pub(crate) fn half_close(&self) {
-        self.socket.shutdown(Shutdown::Write).expect("closing the sending half");
+        self.socket
+            .shutdown(Shutdown::Write)
+            .expect("closing the sending half");
     }
 
     pub(crate) fn closes(&self) -> bool {
-        let closed = |error: io::Error| matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset);
+        let closed = |error: io::Error| {
+            matches!(
+                error.kind(),
+                ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset
+            )
+        };
         self.read(PATIENCE, 1, |_| 0).is_err_and(closed)
     }
 }

@@ -33,22 +33,30 @@ impl Netns {
     /// Runs a command line, split at spaces, in the namespace. It must succeed.
     #[track_caller]
     pub fn exec(&self, line: &str) -> String {
-        run(Command::new("ip").args(["netns", "exec", self.name()]).args(line.split_whitespace())).success()
+        run(Command::new("ip")
+            .args(["netns", "exec", self.name()])
+            .args(line.split_whitespace()))
+        .success()
     }
 
     /// Runs `work` in the namespace. The sockets, threads and processes that it makes stay there.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
-        let file = File::open(format!("/run/netns/{}", self.name())).expect("opening the namespace");
+        let file =
+            File::open(format!("/run/netns/{}", self.name())).expect("opening the namespace");
         let inside = || {
-            move_into_link_name_space(file.as_fd(), Some(LinkNameSpaceType::Network)).expect("entering the namespace");
+            move_into_link_name_space(file.as_fd(), Some(LinkNameSpaceType::Network))
+                .expect("entering the namespace");
             work()
         };
-        thread::scope(|scope| scope.spawn(inside).join()).unwrap_or_else(|cause| panic::resume_unwind(cause))
+        thread::scope(|scope| scope.spawn(inside).join())
+            .unwrap_or_else(|cause| panic::resume_unwind(cause))
     }
 }
 
 impl Drop for Named {
     fn drop(&mut self) {
-        let _ = Command::new("ip").args(["netns", "delete", &self.0]).status();
+        let _ = Command::new("ip")
+            .args(["netns", "delete", &self.0])
+            .status();
     }
 }

@@ -5,8 +5,8 @@ use std::ops::Deref;
 use serde_json::Value;
 
 use crate::{
-    Client, HttpResponse, Metrics, Output, PATIENCE, Running, Signal, Spec, Transport, batch, http_get, shardns,
-    wait_for,
+    Client, HttpResponse, Metrics, Output, PATIENCE, Running, Signal, Spec, Transport, batch,
+    http_get, shardns, wait_for,
 };
 
 /// A node or router, killed when dropped. Its addresses and files are those of its [`Spec`].
@@ -26,7 +26,10 @@ pub struct Location {
 
 impl Process {
     pub(crate) fn new(spec: Spec) -> Self {
-        Self { running: spec.launch(), spec }
+        Self {
+            running: spec.launch(),
+            spec,
+        }
     }
 
     /// Waits for `/readyz`.
@@ -92,7 +95,9 @@ impl Process {
 
     #[track_caller]
     pub fn wait_for_log(&self, words: &str) {
-        wait_for(&format!("{words:?} in the log"), || self.log().contains(words));
+        wait_for(&format!("{words:?} in the log"), || {
+            self.log().contains(words)
+        });
     }
 
     pub fn client(&self, transport: Transport) -> Client {
@@ -113,13 +118,18 @@ impl Process {
 
     /// Runs an operator command, such as `["flush", "--all"]`, with this process as its `--server`.
     pub fn cli(&self, args: &[&str]) -> Output {
-        let server = if args.first() == Some(&"query") { self.batch_addr() } else { self.grpc_addr() };
+        let server = if args.first() == Some(&"query") {
+            self.batch_addr()
+        } else {
+            self.grpc_addr()
+        };
         self.nearby(|| shardns([args, &["--server", &server.to_string()]].concat()))
     }
 
     #[track_caller]
     pub fn get(&self, path: &str) -> HttpResponse {
-        self.nearby(|| http_get(self.http_addr(), path)).expect("an HTTP response")
+        self.nearby(|| http_get(self.http_addr(), path))
+            .expect("an HTTP response")
     }
 
     #[track_caller]
@@ -130,7 +140,9 @@ impl Process {
     /// The value of a metric that must exist. See [`Metrics::sum`].
     #[track_caller]
     pub fn metric(&self, selector: &str) -> f64 {
-        self.metrics().sum(selector).unwrap_or_else(|| panic!("there is no metric {selector}"))
+        self.metrics()
+            .sum(selector)
+            .unwrap_or_else(|| panic!("there is no metric {selector}"))
     }
 
     #[track_caller]
@@ -145,7 +157,11 @@ impl Process {
         let parse = || {
             let json: Value = serde_json::from_str(&body).ok()?;
             let text = |key| json[key].as_str().map(String::from);
-            Some(Location { owner: text("owner")?, standby: text("standby"), level: json["level"].as_u64()? })
+            Some(Location {
+                owner: text("owner")?,
+                standby: text("standby"),
+                level: json["level"].as_u64()?,
+            })
         };
         parse().unwrap_or_else(|| panic!("not a location: {body}"))
     }
@@ -160,5 +176,6 @@ impl Deref for Process {
 }
 
 fn is_ready(spec: &Spec) -> bool {
-    spec.nearby(|| http_get(spec.http_addr(), "/readyz")).is_ok_and(|response| response.status == 200)
+    spec.nearby(|| http_get(spec.http_addr(), "/readyz"))
+        .is_ok_and(|response| response.status == 200)
 }

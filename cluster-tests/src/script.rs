@@ -49,7 +49,10 @@ impl Request {
     }
 
     pub fn dnssec_ok(&self) -> bool {
-        self.message.edns.as_ref().is_some_and(|edns| edns.flags().dnssec_ok)
+        self.message
+            .edns
+            .as_ref()
+            .is_some_and(|edns| edns.flags().dnssec_ok)
     }
 
     /// A response without records.
@@ -60,7 +63,11 @@ impl Request {
         reply.metadata.recursion_available = true;
         reply.queries.clone_from(&self.message.queries);
         if self.message.edns.is_some() {
-            reply.edns.insert(Edns::new()).set_max_payload(1232).set_dnssec_ok(self.dnssec_ok());
+            reply
+                .edns
+                .insert(Edns::new())
+                .set_max_payload(1232)
+                .set_dnssec_ok(self.dnssec_ok());
         }
         reply
     }
@@ -80,7 +87,9 @@ impl Request {
     /// NXDOMAIN or no data, with an SOA whose TTL and MINIMUM are `ttl`.
     pub fn denial(&self, code: ResponseCode, ttl: u32) -> Message {
         let mut reply = self.reply(code);
-        reply.authorities.push(soa(self.name().base_name(), ttl, ttl));
+        reply
+            .authorities
+            .push(soa(self.name().base_name(), ttl, ttl));
         reply
     }
 
@@ -171,7 +180,12 @@ impl Action {
     }
 
     fn of(payload: Payload) -> Self {
-        Self(vec![Step { payload, source: None, delay: Duration::ZERO, gate: None }])
+        Self(vec![Step {
+            payload,
+            source: None,
+            delay: Duration::ZERO,
+            gate: None,
+        }])
     }
 
     fn each(mut self, change: impl FnMut(&mut Step)) -> Self {
@@ -188,6 +202,10 @@ impl From<Message> for Action {
 
 impl Step {
     pub(crate) fn is_due(&self, request: &Request) -> bool {
-        request.at.elapsed() >= self.delay && self.gate.as_ref().is_none_or(|gate| gate.0.load(Ordering::SeqCst))
+        request.at.elapsed() >= self.delay
+            && self
+                .gate
+                .as_ref()
+                .is_none_or(|gate| gate.0.load(Ordering::SeqCst))
     }
 }

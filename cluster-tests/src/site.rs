@@ -43,10 +43,16 @@ impl Layout {
     }
 
     /// The same, with a change to the process that clients talk to.
-    pub fn start_with_front(self, node: impl Fn() -> Spec, front: impl FnOnce(Spec) -> Spec) -> Site {
+    pub fn start_with_front(
+        self,
+        node: impl Fn() -> Spec,
+        front: impl FnOnce(Spec) -> Spec,
+    ) -> Site {
         let cluster = match self {
             Self::LoneNode => Cluster::of([front(node())], []),
-            Self::ThroughRouter => Cluster::of((0..self.nodes()).map(|_| node()), [front(Spec::router())]),
+            Self::ThroughRouter => {
+                Cluster::of((0..self.nodes()).map(|_| node()), [front(Spec::router())])
+            }
         };
         Site { cluster }
     }

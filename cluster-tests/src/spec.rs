@@ -45,13 +45,28 @@ impl Spec {
     }
 
     fn new(is_node: bool) -> Self {
-        let (address, folder) = (Address::claim(), TempDir::new().expect("a temporary folder"));
+        let (address, folder) = (
+            Address::claim(),
+            TempDir::new().expect("a temporary folder"),
+        );
         let (args, settings, env, netns, seeds) = Default::default();
-        Self { is_node, ip: address.ip(), _claim: address, folder, threads: 2, args, settings, env, netns, seeds }
+        Self {
+            is_node,
+            ip: address.ip(),
+            _claim: address,
+            folder,
+            threads: 2,
+            args,
+            settings,
+            env,
+            netns,
+            seeds,
+        }
     }
 
     pub fn args(mut self, args: impl IntoIterator<Item = impl Display>) -> Self {
-        self.args.extend(args.into_iter().map(|arg| arg.to_string()));
+        self.args
+            .extend(args.into_iter().map(|arg| arg.to_string()));
         self
     }
 
@@ -103,7 +118,10 @@ impl Spec {
 
     /// Runs in a namespace. The process's own clients and HTTP requests go there too.
     pub fn netns(self, netns: &Netns) -> Self {
-        Self { netns: Some(netns.clone()), ..self }
+        Self {
+            netns: Some(netns.clone()),
+            ..self
+        }
     }
 
     /// Starts the process and waits until it is ready.
@@ -162,7 +180,9 @@ impl Spec {
     /// Replaces a file in the process's folder in one step, so that a reload never sees half of it.
     pub fn write(&self, file: &str, content: impl AsRef<[u8]>) -> PathBuf {
         let (draft, path) = (self.path(".draft"), self.path(file));
-        fs::write(&draft, content).and_then(|()| fs::rename(&draft, &path)).expect("writing a file");
+        fs::write(&draft, content)
+            .and_then(|()| fs::rename(&draft, &path))
+            .expect("writing a file");
         path
     }
 
@@ -179,17 +199,39 @@ impl Spec {
     }
 
     fn command(&self) -> Command {
-        let mut command = binary(if self.is_node { "shardns" } else { "shardns-router" });
-        command.args(self.is_node.then_some("node")).envs(self.env.iter().cloned());
-        command.args(["--bind", &self.ip.to_string(), "--threads", &self.threads.to_string()]);
-        command.args(self.seeds.iter().flat_map(|seed| ["--join".into(), seed.to_string()]));
-        command.args(self.settings.iter().flat_map(|(key, value)| ["--set".into(), format!("{key}={value}")]));
+        let mut command = binary(if self.is_node {
+            "shardns"
+        } else {
+            "shardns-router"
+        });
+        command
+            .args(self.is_node.then_some("node"))
+            .envs(self.env.iter().cloned());
+        command.args([
+            "--bind",
+            &self.ip.to_string(),
+            "--threads",
+            &self.threads.to_string(),
+        ]);
+        command.args(
+            self.seeds
+                .iter()
+                .flat_map(|seed| ["--join".into(), seed.to_string()]),
+        );
+        command.args(
+            self.settings
+                .iter()
+                .flat_map(|(key, value)| ["--set".into(), format!("{key}={value}")]),
+        );
         command.args(&self.args);
         command
     }
 
     fn listener(&self, key: &str, default: u16) -> SocketAddr {
-        let value = self.settings.get(key).map_or("", |value| value.trim_matches('"'));
+        let value = self
+            .settings
+            .get(key)
+            .map_or("", |value| value.trim_matches('"'));
         match value.parse::<SocketAddr>() {
             Ok(addr) if addr.ip().is_unspecified() => SocketAddr::new(self.ip, addr.port()),
             Ok(addr) => addr,

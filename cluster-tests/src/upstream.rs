@@ -55,13 +55,19 @@ impl Upstream {
 
     /// Starts on a chosen address.
     pub fn at(addr: SocketAddr) -> Self {
-        let shared = Arc::new(Shared::bind(addr).unwrap_or_else(|error| panic!("cannot listen on {addr}: {error}")));
+        let shared = Arc::new(
+            Shared::bind(addr).unwrap_or_else(|error| panic!("cannot listen on {addr}: {error}")),
+        );
         let jobs: [fn(Arc<Shared>); 3] = [Shared::serve_udp, Shared::accept, Shared::release_held];
         let threads = jobs.map(|job| {
             let shared = shared.clone();
             thread::spawn(move || job(shared))
         });
-        Self { shared, threads: threads.into(), claim: None }
+        Self {
+            shared,
+            threads: threads.into(),
+            claim: None,
+        }
     }
 
     /// Replaces the script.
@@ -86,13 +92,18 @@ impl Upstream {
     /// The number of queries for `name`, in any letter case and of any type.
     pub fn count(&self, name: &str) -> usize {
         let name = dns::name(name);
-        lock(&self.shared.requests).iter().filter(|request| *request.name() == name).count()
+        lock(&self.shared.requests)
+            .iter()
+            .filter(|request| *request.name() == name)
+            .count()
     }
 
     /// Waits until `name` has been asked at least `count` times.
     #[track_caller]
     pub fn wait_for_count(&self, name: &str, count: usize) {
-        wait_for(&format!("upstream query {count} for {name}"), || self.count(name) >= count);
+        wait_for(&format!("upstream query {count} for {name}"), || {
+            self.count(name) >= count
+        });
     }
 
     /// Closes every TCP connection.
@@ -107,7 +118,10 @@ impl Drop for Upstream {
     fn drop(&mut self) {
         self.shared.stopped.store(true, Ordering::SeqCst);
         // On Linux this wakes a thread that is blocked on the socket, even where it reports an error.
-        for socket in [SockRef::from(&self.shared.udp), SockRef::from(&self.shared.listener)] {
+        for socket in [
+            SockRef::from(&self.shared.udp),
+            SockRef::from(&self.shared.listener),
+        ] {
             let _ = socket.shutdown(Shutdown::Both);
         }
         let ended_well = self.threads.drain(..).all(|thread| thread.join().is_ok());
@@ -123,7 +137,15 @@ impl Shared {
         let listener = TcpListener::bind(udp.local_addr()?)?;
         let script: Script = Box::new(|request| request.usual().into());
         let (stopped, requests, connections, held) = Default::default();
-        Ok(Self { udp, listener, stopped, script: Mutex::new(script), requests, connections, held })
+        Ok(Self {
+            udp,
+            listener,
+            stopped,
+            script: Mutex::new(script),
+            requests,
+            connections,
+            held,
+        })
     }
 
     fn is_running(&self) -> bool {
@@ -134,7 +156,10 @@ impl Shared {
         let mut buffer = [0; 4096];
         // The standard `recv_from` cannot take the addressless wake-up that a shutdown causes, so peek first.
         while SockRef::from(&self.udp).peek_sender().is_ok() && self.is_running() {
-            let (length, source) = self.udp.recv_from(&mut buffer).expect("the datagram that was peeked at");
+            let (length, source) = self
+                .udp
+                .recv_from(&mut buffer)
+                .expect("the datagram that was peeked at");
             self.handle(&buffer[..length], source, None);
         }
     }
@@ -150,7 +175,12 @@ impl Shared {
         }
     }
 
-    fn serve_tcp(&self, mut stream: &TcpStream, source: SocketAddr, number: usize) -> io::Result<()> {
+    fn serve_tcp(
+        &self,
+        mut stream: &TcpStream,
+        source: SocketAddr,
+        number: usize,
+    ) -> io::Result<()> {
         loop {
             let mut length = [0; 2];
             stream.read_exact(&mut length)?;
@@ -162,7 +192,9 @@ impl Shared {
 
     fn release_held(self: Arc<Self>) {
         while self.is_running() {
-            let due: Vec<_> = lock(&self.held).extract_if(.., |(request, step)| step.is_due(request)).collect();
+            let due: Vec<_> = lock(&self.held)
+                .extract_if(.., |(request, step)| step.is_due(request))
+                .collect();
             for (request, step) in due {
                 self.perform(&request, step);
             }
@@ -171,10 +203,19 @@ impl Shared {
     }
 
     fn handle(&self, bytes: &[u8], source: SocketAddr, connection: Option<usize>) {
-        let message = Message::from_vec(bytes).ok().filter(|message| message.queries.len() == 1);
-        let message = message.unwrap_or_else(|| panic!("the upstream got a malformed query: {bytes:02x?}"));
+        let message = Message::from_vec(bytes)
+            .ok()
+            .filter(|message| message.queries.len() == 1);
+        let message =
+            message.unwrap_or_else(|| panic!("the upstream got a malformed query: {bytes:02x?}"));
         let transport = connection.map_or(Transport::Udp, |_| Transport::Tcp);
-        let request = Arc::new(Request { message, source, transport, connection, at: Instant::now() });
+        let request = Arc::new(Request {
+            message,
+            source,
+            transport,
+            connection,
+            at: Instant::now(),
+        });
         let action = lock(&self.script)(&request);
         lock(&self.requests).push(request.clone());
         for step in action.0 {
@@ -194,12 +235,15 @@ impl Shared {
             Payload::HangUp => None,
         };
         let _ = match (request.connection, bytes, step.source) {
-            (Some(number), Some(bytes), _) => (&*lock(&self.connections)[number]).write_all(&dns::framed(&bytes)),
+            (Some(number), Some(bytes), _) => {
+                (&*lock(&self.connections)[number]).write_all(&dns::framed(&bytes))
+            }
             (Some(number), None, _) => lock(&self.connections)[number].shutdown(Shutdown::Both),
             (None, Some(bytes), None) => self.udp.send_to(&bytes, request.source).map(drop),
-            (None, Some(bytes), Some(source)) => {
-                UdpSocket::bind(source).expect("the other source address").send_to(&bytes, request.source).map(drop)
-            }
+            (None, Some(bytes), Some(source)) => UdpSocket::bind(source)
+                .expect("the other source address")
+                .send_to(&bytes, request.source)
+                .map(drop),
             (None, None, _) => Ok(()),
         };
     }

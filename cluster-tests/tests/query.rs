@@ -32,7 +32,10 @@ fn prints_a_line_for_each_name_from_a_node_or_a_router() {
     let cluster = Cluster::start(2, 1, &upstream);
     for server in [cluster.router(), &cluster.nodes[0]] {
         let output = server.cli(&["query", "a.example", "b.example"]).success();
-        assert_eq!(sorted(output.lines()), [line_for("a.example"), line_for("b.example")]);
+        assert_eq!(
+            sorted(output.lines()),
+            [line_for("a.example"), line_for("b.example")]
+        );
     }
 }
 
@@ -40,10 +43,24 @@ fn prints_a_line_for_each_name_from_a_node_or_a_router() {
 fn tells_the_errors_apart() {
     let upstream = upstream_with_errors();
     let node = Spec::node(&upstream).start();
-    let bad = ["missing.example", "empty.example", "failing.example", "not*a*host"];
-    let output = node.cli(&[&["query", "good.example"], &bad[..]].concat()).stdout;
-    assert!(output.lines().any(|line| line == line_for("good.example")), "{output}");
-    let error_of = |name| output.lines().find_map(|line| line.strip_prefix(&format!("{name}\terror: ")));
+    let bad = [
+        "missing.example",
+        "empty.example",
+        "failing.example",
+        "not*a*host",
+    ];
+    let output = node
+        .cli(&[&["query", "good.example"], &bad[..]].concat())
+        .stdout;
+    assert!(
+        output.lines().any(|line| line == line_for("good.example")),
+        "{output}"
+    );
+    let error_of = |name| {
+        output
+            .lines()
+            .find_map(|line| line.strip_prefix(&format!("{name}\terror: ")))
+    };
     let errors: BTreeSet<_> = bad.into_iter().filter_map(error_of).collect();
     assert_eq!((errors.len(), output.lines().count()), (4, 5), "{output}");
 }
@@ -53,12 +70,24 @@ fn json_says_what_was_cached() {
     let upstream = upstream_with_errors();
     let node = Spec::node(&upstream).start();
     for cached in [false, true] {
-        let output = node.cli(&["query", "--json", "a.example", "missing.example"]).stdout;
-        let mut objects: Vec<Value> = output.lines().map(|line| serde_json::from_str(line).expect("JSON")).collect();
+        let output = node
+            .cli(&["query", "--json", "a.example", "missing.example"])
+            .stdout;
+        let mut objects: Vec<Value> = output
+            .lines()
+            .map(|line| serde_json::from_str(line).expect("JSON"))
+            .collect();
         objects.sort_by_key(|object| object["name"].to_string());
         let error = objects[1]["error"].as_str().expect("the text of an error");
-        let found = json!({"name": "a.example", "address": address_of("a.example"), "cached": cached});
-        assert_eq!(objects, [found, json!({"name": "missing.example", "error": error, "code": 1, "cached": cached})]);
+        let found =
+            json!({"name": "a.example", "address": address_of("a.example"), "cached": cached});
+        assert_eq!(
+            objects,
+            [
+                found,
+                json!({"name": "missing.example", "error": error, "code": 1, "cached": cached})
+            ]
+        );
     }
 }
 
@@ -70,12 +99,23 @@ fn prints_cached_answers_without_waiting_for_the_rest() {
     let gate = Gate::default();
     let held = gate.clone();
     upstream.script(move |request| Action::send(request.usual()).behind(&held));
-    let args = ["query", "cold.example", "warm.example", "--server", &node.batch_addr().to_string()];
+    let args = [
+        "query",
+        "cold.example",
+        "warm.example",
+        "--server",
+        &node.batch_addr().to_string(),
+    ];
     let mut query = Running::spawn(binary("shardns").args(args));
-    query.wait_until("the cached answer was printed", |query| query.stdout().contains(&line_for("warm.example")));
+    query.wait_until("the cached answer was printed", |query| {
+        query.stdout().contains(&line_for("warm.example"))
+    });
     gate.open();
     let output = query.finish(PATIENCE).success();
-    assert_eq!(output.lines().collect::<Vec<_>>(), [line_for("warm.example"), line_for("cold.example")]);
+    assert_eq!(
+        output.lines().collect::<Vec<_>>(),
+        [line_for("warm.example"), line_for("cold.example")]
+    );
 }
 
 #[test]
@@ -84,12 +124,31 @@ fn reads_a_list_longer_than_one_request() {
     let node = Spec::node(&upstream).start();
     let (warm, cold) = (names(1000, "warm.example"), names(1000, "cold.example"));
     node.batch(Transport::Tcp).resolve(&warm);
-    let list: Vec<_> = warm.iter().cycle().take(66_000).chain(&cold).map(String::as_str).collect();
+    let list: Vec<_> = warm
+        .iter()
+        .cycle()
+        .take(66_000)
+        .chain(&cold)
+        .map(String::as_str)
+        .collect();
     let file = node.write("names.txt", list.join("\n"));
-    let output = node.cli(&["query", "-f", &file.to_string_lossy()]).success();
+    let output = node
+        .cli(&["query", "-f", &file.to_string_lossy()])
+        .success();
     let printed: BTreeSet<_> = output.lines().map(String::from).collect();
-    assert!(printed == warm.iter().chain(&cold).map(|name| line_for(name)).collect(), "wrong or missing lines");
-    assert_eq!((output.lines().count(), upstream.total()), (list.len(), 2000));
+    assert!(
+        printed
+            == warm
+                .iter()
+                .chain(&cold)
+                .map(|name| line_for(name))
+                .collect(),
+        "wrong or missing lines"
+    );
+    assert_eq!(
+        (output.lines().count(), upstream.total()),
+        (list.len(), 2000)
+    );
 }
 
 #[test]

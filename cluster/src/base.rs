@@ -27,7 +27,9 @@ impl Member {
     /// `None` if the row is malformed.
     pub fn from_wire(row: &grpc::Member) -> Option<Self> {
         Some(Self {
-            name: Some(&row.name).filter(|name| shardns_proto::is_member_name(name))?.clone(),
+            name: Some(&row.name)
+                .filter(|name| shardns_proto::is_member_name(name))?
+                .clone(),
             grpc: row.grpc_address.parse().ok()?,
             link: row.link_address.parse().ok()?,
             boot: row.boot,
@@ -38,13 +40,32 @@ impl Member {
     }
 
     pub fn to_wire(&self) -> grpc::Member {
-        let Self { ref name, grpc, link, boot, version, state, instance } = *self;
+        let Self {
+            ref name,
+            grpc,
+            link,
+            boot,
+            version,
+            state,
+            instance,
+        } = *self;
         let (name, grpc_address, link_address) = (name.clone(), grpc.to_string(), link.to_string());
-        grpc::Member { name, grpc_address, link_address, boot, version, state: state.into(), instance }
+        grpc::Member {
+            name,
+            grpc_address,
+            link_address,
+            boot,
+            version,
+            state: state.into(),
+            instance,
+        }
     }
 
     pub fn with_state(&self, state: State) -> Self {
-        Self { state, ..self.clone() }
+        Self {
+            state,
+            ..self.clone()
+        }
     }
 
     pub fn is_live(&self) -> bool {
@@ -69,7 +90,15 @@ impl Member {
     pub fn outranks(&self, other: &Self) -> bool {
         let rank = |row: &Self| {
             let tombstone = row.is_tombstone().then_some(row.state);
-            (row.boot, row.instance, tombstone, row.version, row.state, row.grpc, row.link)
+            (
+                row.boot,
+                row.instance,
+                tombstone,
+                row.version,
+                row.state,
+                row.grpc,
+                row.link,
+            )
         };
         rank(self) > rank(other)
     }
@@ -104,7 +133,10 @@ impl BaseTable {
             return false;
         }
         let is_new_of_its_kind = held.is_none_or(|held| held.is_tombstone() != row.is_tombstone());
-        if is_new_of_its_kind && self.0.len() >= MAX_MEMBERS.min(MAX_TOMBSTONES) && !self.make_room(&row) {
+        if is_new_of_its_kind
+            && self.0.len() >= MAX_MEMBERS.min(MAX_TOMBSTONES)
+            && !self.make_room(&row)
+        {
             return false;
         }
         self.0.insert(row.name.clone(), row);
@@ -117,8 +149,10 @@ impl BaseTable {
         if !row.is_tombstone() {
             return self.0.len() - count < MAX_MEMBERS;
         }
-        let oldest =
-            tombstones.chain([row]).min_by_key(|row| (row.boot, &row.name)).filter(|_| count >= MAX_TOMBSTONES);
+        let oldest = tombstones
+            .chain([row])
+            .min_by_key(|row| (row.boot, &row.name))
+            .filter(|_| count >= MAX_TOMBSTONES);
         let oldest = oldest.map(|oldest| oldest.name.clone());
         oldest.is_none_or(|oldest| self.0.remove(&oldest).is_some() && oldest != row.name)
     }

@@ -29,7 +29,10 @@ pub struct Channels {
 
 impl Channels {
     pub fn new(identity: Identity) -> Self {
-        Self { identity, open: Mutex::default() }
+        Self {
+            identity,
+            open: Mutex::default(),
+        }
     }
 
     pub fn get(&self, address: SocketAddr) -> Channel {
@@ -37,7 +40,9 @@ impl Channels {
         if open.len() >= MAX_CHANNELS {
             open.clear();
         }
-        open.entry(address).or_insert_with(|| channel(self.identity.clone(), address)).clone()
+        open.entry(address)
+            .or_insert_with(|| channel(self.identity.clone(), address))
+            .clone()
     }
 
     /// Drops a channel after a failure. A new connection heals at once, where the old would wait out TCP's back-off.
@@ -49,17 +54,26 @@ impl Channels {
 fn channel(identity: Identity, address: SocketAddr) -> Channel {
     let connector = tower::service_fn(move |_| {
         let identity = identity.clone();
-        async move { io::Result::Ok(TokioIo::new(tokio::time::timeout(CONNECT, identity.connect(address)).await??)) }
+        async move {
+            io::Result::Ok(TokioIo::new(
+                tokio::time::timeout(CONNECT, identity.connect(address)).await??,
+            ))
+        }
     });
     // The connector does the TLS and knows the address, so the URI is only a label.
-    let endpoint =
-        Endpoint::from_static("http://node.shardns").http2_keep_alive_interval(PING).keep_alive_timeout(SILENCE);
+    let endpoint = Endpoint::from_static("http://node.shardns")
+        .http2_keep_alive_interval(PING)
+        .keep_alive_timeout(SILENCE);
     endpoint.connect_with_connector_lazy(connector)
 }
 
 /// The addresses of `target`, a `HOST:PORT`.
 pub async fn resolve(target: &str) -> io::Result<Vec<SocketAddr>> {
-    Ok(tokio::time::timeout(RESOLVE, tokio::net::lookup_host(target)).await??.collect())
+    Ok(
+        tokio::time::timeout(RESOLVE, tokio::net::lookup_host(target))
+            .await??
+            .collect(),
+    )
 }
 
 /// A failed call in one line: the peer's words or, if the transport failed, the root cause.

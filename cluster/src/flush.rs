@@ -42,13 +42,25 @@ pub struct FlushLog {
 impl FlushLog {
     /// Adds a flush. The wall clock only keeps the numbers of cut-off parts of a cluster roughly in step.
     pub fn add(&mut self, scope: &Scope, origin: u64, unix_ms: u64) -> grpc::Flush {
-        let sequence = self.flushes.last_key_value().map_or(0, |(id, _)| id.0.saturating_add(1)).max(unix_ms);
+        let sequence = self
+            .flushes
+            .last_key_value()
+            .map_or(0, |(id, _)| id.0.saturating_add(1))
+            .max(unix_ms);
         let (kind, name) = match scope {
             Scope::Zone(zone) => (flush::Scope::Zone, zone),
             Scope::Name(name) => (flush::Scope::Name, name),
         };
-        let flush = grpc::Flush { sequence, origin, scope: kind.into(), name: name.wire().into() };
-        self.merge(&grpc::Shared { flushes: vec![flush.clone()], ..Default::default() });
+        let flush = grpc::Flush {
+            sequence,
+            origin,
+            scope: kind.into(),
+            name: name.wire().into(),
+        };
+        self.merge(&grpc::Shared {
+            flushes: vec![flush.clone()],
+            ..Default::default()
+        });
         flush
     }
 
@@ -57,13 +69,25 @@ impl FlushLog {
         let id = |flush: &grpc::Flush| (flush.sequence, flush.origin);
         let before = (self.flushes.len(), self.forgotten);
         self.forgotten = self.forgotten.max(shared.forgotten.as_ref().map(id));
-        for flush in shared.flushes.iter().filter(|flush| flush.name.len() <= 255) {
-            self.flushes.entry(id(flush)).or_insert_with(|| flush.clone());
+        for flush in shared
+            .flushes
+            .iter()
+            .filter(|flush| flush.name.len() <= 255)
+        {
+            self.flushes
+                .entry(id(flush))
+                .or_insert_with(|| flush.clone());
         }
         while self.flushes.len() > MAX_FLUSHES
-            || self.flushes.keys().next().is_some_and(|&id| Some(id) <= self.forgotten)
+            || self
+                .flushes
+                .keys()
+                .next()
+                .is_some_and(|&id| Some(id) <= self.forgotten)
         {
-            self.forgotten = self.forgotten.max(self.flushes.pop_first().map(|(id, _)| id));
+            self.forgotten = self
+                .forgotten
+                .max(self.flushes.pop_first().map(|(id, _)| id));
         }
         before != (self.flushes.len(), self.forgotten)
     }
@@ -76,16 +100,30 @@ impl FlushLog {
 
     /// The log as a `Shared` without members.
     pub fn to_wire(&self) -> grpc::Shared {
-        let forgotten = self.forgotten.map(|(sequence, origin)| grpc::Flush { sequence, origin, ..Default::default() });
-        grpc::Shared { members: Vec::new(), flushes: self.flushes.values().cloned().collect(), forgotten }
+        let forgotten = self.forgotten.map(|(sequence, origin)| grpc::Flush {
+            sequence,
+            origin,
+            ..Default::default()
+        });
+        grpc::Shared {
+            members: Vec::new(),
+            flushes: self.flushes.values().cloned().collect(),
+            forgotten,
+        }
     }
 
     /// What must be removed from a cache that has had only the flushes of `applied`.
     pub fn since(&self, applied: &Self) -> Vec<Scope> {
-        if self.forgotten.is_some_and(|id| Some(id) > applied.forgotten && !applied.flushes.contains_key(&id)) {
+        if self
+            .forgotten
+            .is_some_and(|id| Some(id) > applied.forgotten && !applied.flushes.contains_key(&id))
+        {
             return vec![Scope::ALL];
         }
-        let missed = self.flushes.iter().filter(|(id, _)| !applied.flushes.contains_key(id));
+        let missed = self
+            .flushes
+            .iter()
+            .filter(|(id, _)| !applied.flushes.contains_key(id));
         // A kind of flush that this release does not know removes everything: too much is safe.
         let scope = |flush: &grpc::Flush| match (flush.scope(), Name::from_wire(&flush.name)) {
             (flush::Scope::Zone, Some(zone)) => Scope::Zone(zone),

@@ -47,7 +47,9 @@ impl Role {
     fn of(certificate: &CertificateDer<'_>) -> Option<Self> {
         let parsed = ParsedCertificate::try_from(certificate).ok()?;
         let holds = |name| rustls::client::verify_server_name(&parsed, &name).is_ok();
-        Self::ALL.into_iter().find(|role| role.server_name().is_some_and(holds))
+        Self::ALL
+            .into_iter()
+            .find(|role| role.server_name().is_some_and(holds))
     }
 }
 
@@ -95,7 +97,9 @@ impl Identity {
 
     /// Reads the files again, for new connections. On an error the old identity stays.
     pub fn reload(&self) -> Result<(), IdentityError> {
-        let Some((files, role, configs)) = self.0.as_deref() else { return Ok(()) };
+        let Some((files, role, configs)) = self.0.as_deref() else {
+            return Ok(());
+        };
         read(files, *role).map(|new| configs.store(Arc::new(new)))
     }
 
@@ -103,7 +107,8 @@ impl Identity {
     pub async fn connect(&self, address: SocketAddr) -> io::Result<Box<dyn Connection>> {
         let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
-        let (Some((_, _, configs)), Some(name)) = (self.0.as_deref(), Role::Node.server_name()) else {
+        let (Some((_, _, configs)), Some(name)) = (self.0.as_deref(), Role::Node.server_name())
+        else {
             return Ok(Box::new(stream));
         };
         let connector = TlsConnector::from(configs.load().client.clone());
@@ -112,48 +117,86 @@ impl Identity {
 
     /// Completes an incoming connection, and says what its other end may do.
     pub async fn accept(&self, stream: TcpStream) -> io::Result<(Box<dyn Connection>, Role)> {
-        let Some((_, _, configs)) = self.0.as_deref() else { return Ok((Box::new(stream), Role::Node)) };
+        let Some((_, _, configs)) = self.0.as_deref() else {
+            return Ok((Box::new(stream), Role::Node));
+        };
         let acceptor = TlsAcceptor::from(configs.load().server.clone());
         let stream = tokio::time::timeout(HANDSHAKE, acceptor.accept(stream)).await??;
-        let role = stream.get_ref().1.peer_certificates().and_then(|chain| Role::of(chain.first()?));
-        Ok((Box::new(stream), role.ok_or_else(|| io::Error::other("the certificate names no role"))?))
+        let role = stream
+            .get_ref()
+            .1
+            .peer_certificates()
+            .and_then(|chain| Role::of(chain.first()?));
+        Ok((
+            Box::new(stream),
+            role.ok_or_else(|| io::Error::other("the certificate names no role"))?,
+        ))
     }
 }
 
 fn blame<E: std::fmt::Display>(path: &Path) -> impl Fn(E) -> IdentityError {
-    move |problem| IdentityError { path: path.into(), problem: problem.to_string() }
+    move |problem| IdentityError {
+        path: path.into(),
+        problem: problem.to_string(),
+    }
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, IdentityError> {
-    let all: Vec<_> = CertificateDer::pem_file_iter(path).and_then(Iterator::collect).map_err(blame(path))?;
-    if all.is_empty() { Err(blame(path)("it holds no PEM certificate")) } else { Ok(all) }
+    let all: Vec<_> = CertificateDer::pem_file_iter(path)
+        .and_then(Iterator::collect)
+        .map_err(blame(path))?;
+    if all.is_empty() {
+        Err(blame(path)("it holds no PEM certificate"))
+    } else {
+        Ok(all)
+    }
 }
 
 fn read(TlsFiles { ca, cert, key }: &TlsFiles, role: Role) -> Result<Configs, IdentityError> {
     let mut roots = RootCertStore::empty();
-    certificates(ca)?.into_iter().try_for_each(|root| roots.add(root)).map_err(blame(ca))?;
+    certificates(ca)?
+        .into_iter()
+        .try_for_each(|root| roots.add(root))
+        .map_err(blame(ca))?;
     let (roots, chain) = (Arc::new(roots), certificates(cert)?);
     let private = PrivateKeyDer::from_pem_file(key).map_err(blame(key))?;
-    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone")]
+    #[allow(
+        deprecated,
+        reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone"
+    )]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let verifier =
-        WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build().map_err(blame(ca))?;
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
+        .build()
+        .map_err(blame(ca))?;
     let verified = verifier.verify_client_cert(&chain[0], &chain[1..], UnixTime::now());
-    verified.map_err(|error| blame(cert)(format!("it is not valid under {}: {error}", ca.display())))?;
+    verified
+        .map_err(|error| blame(cert)(format!("it is not valid under {}: {error}", ca.display())))?;
     if Role::of(&chain[0]) < Some(role) {
-        return Err(blame(cert)(format!("it is not a certificate for {}", role.certified_name())));
+        return Err(blame(cert)(format!(
+            "it is not a certificate for {}",
+            role.certified_name()
+        )));
     }
     let mismatch = |error| blame(key)(format!("it is not the key of {}: {error}", cert.display()));
     let versions = &[&rustls::version::TLS13];
-    let server =
-        ServerConfig::builder_with_provider(provider.clone()).with_protocol_versions(versions).map_err(blame(cert))?;
+    let server = ServerConfig::builder_with_provider(provider.clone())
+        .with_protocol_versions(versions)
+        .map_err(blame(cert))?;
     let mut server = server
         .with_client_cert_verifier(verifier)
         .with_single_cert(chain.clone(), private.clone_key())
         .map_err(mismatch)?;
-    let client = ClientConfig::builder_with_provider(provider).with_protocol_versions(versions).map_err(blame(cert))?;
-    let client = client.with_root_certificates(roots).with_client_auth_cert(chain, private).map_err(mismatch)?;
+    let client = ClientConfig::builder_with_provider(provider)
+        .with_protocol_versions(versions)
+        .map_err(blame(cert))?;
+    let client = client
+        .with_root_certificates(roots)
+        .with_client_auth_cert(chain, private)
+        .map_err(mismatch)?;
     // Other gRPC clients insist on it. Without tickets, every connection shows its certificate.
     (server.alpn_protocols, server.send_tls13_tickets) = (vec![b"h2".to_vec()], 0);
-    Ok(Configs { server: Arc::new(server), client: Arc::new(client) })
+    Ok(Configs {
+        server: Arc::new(server),
+        client: Arc::new(client),
+    })
 }

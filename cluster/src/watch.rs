@@ -33,7 +33,13 @@ impl Watch {
     /// `targets` are the `HOST:PORT`s to start from.
     pub fn new(cluster: String, router: String, targets: Vec<String>, identity: Identity) -> Self {
         let (table, source) = Default::default();
-        Self { table, request: WatchRequest { cluster, router }, targets, channels: Channels::new(identity), source }
+        Self {
+            table,
+            request: WatchRequest { cluster, router },
+            targets,
+            channels: Channels::new(identity),
+            source,
+        }
     }
 
     /// Follows the table for ever, and calls `changed` after publishing each new one.
@@ -54,15 +60,23 @@ impl Watch {
             let mut followed = self.follow_first(known.into_iter().take(3), &changed).await;
             for target in &self.targets {
                 if followed.is_none() {
-                    let addresses =
-                        resolve(target).await.inspect_err(|error| tracing::warn!(%target, %error, "cannot resolve"));
+                    let addresses = resolve(target)
+                        .await
+                        .inspect_err(|error| tracing::warn!(%target, %error, "cannot resolve"));
                     let mut addresses = addresses.unwrap_or_default();
                     addresses.shuffle(&mut rand::rng());
-                    followed = self.follow_first(addresses.into_iter().take(3), &changed).await;
+                    followed = self
+                        .follow_first(addresses.into_iter().take(3), &changed)
+                        .await;
                 }
             }
             failed = followed;
-            tokio::time::sleep(if followed.is_some() { RETRY / 10 } else { RETRY }).await;
+            tokio::time::sleep(if followed.is_some() {
+                RETRY / 10
+            } else {
+                RETRY
+            })
+            .await;
         }
     }
 
@@ -74,8 +88,11 @@ impl Watch {
     /// The cluster's figures from the node that is followed, or else the bare table.
     pub async fn status(&self) -> ClusterStatus {
         if let Some(source) = self.source.load_full()
-            && let Ok(Ok(status)) =
-                timeout(OVERVIEW, RoutingClient::new(self.channels.get(*source)).overview(Empty {})).await
+            && let Ok(Ok(status)) = timeout(
+                OVERVIEW,
+                RoutingClient::new(self.channels.get(*source)).overview(Empty {}),
+            )
+            .await
         {
             return status.into_inner();
         }
@@ -107,13 +124,19 @@ impl Watch {
     async fn follow(&self, address: SocketAddr, changed: &impl Fn()) -> Result<(), Status> {
         let silent = |_| Status::deadline_exceeded("it is silent");
         let mut client = RoutingClient::new(self.channels.get(address));
-        let mut updates = timeout(SILENCE, client.watch(self.request.clone())).await.map_err(silent)??.into_inner();
-        while let Some(update) = timeout(SILENCE, updates.message()).await.map_err(silent)?? {
+        let mut updates = timeout(SILENCE, client.watch(self.request.clone()))
+            .await
+            .map_err(silent)??
+            .into_inner();
+        while let Some(update) = timeout(SILENCE, updates.message())
+            .await
+            .map_err(silent)??
+        {
             let Some(shared) = update.table else { continue };
             self.source.store(Some(Arc::new(address)));
             let table = Table::new(&BaseTable::from_wire(&shared.members));
             if table.nodes() != self.table.load().nodes() {
-                tracing::info!(from = %address, live = table.count(true), dead = table.count(false), "new table");
+                tracing::info!(from = %address, live = table.live_count(), dead = table.dead_count(), "new table");
                 self.table.store(Arc::new(table));
                 changed();
             }

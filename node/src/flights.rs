@@ -52,7 +52,11 @@ pub(crate) struct Flights {
 impl Flights {
     pub(crate) fn new(limits: &Limits) -> Self {
         let budget = Budget::new(limits.misses_in_flight, Counter::LimitMisses);
-        Self { shards: Default::default(), budget, max_waiters: limits.waiters_per_name }
+        Self {
+            shards: Default::default(),
+            budget,
+            max_waiters: limits.waiters_per_name,
+        }
     }
 
     /// Joins the flight for `question`, or starts one if it `is_needed`. No flight for it lands while that is asked.
@@ -66,7 +70,9 @@ impl Flights {
         let hash = question.name.placement();
         let mut shard = self.shard(hash).lock();
         let mut same_name = shard.get(&hash).into_iter().flatten();
-        if let Some(flight) = same_name.find(|flight| flight.view == view && flight.question == *question) {
+        if let Some(flight) =
+            same_name.find(|flight| flight.view == view && flight.question == *question)
+        {
             if flight.askers() >= self.max_waiters {
                 Counter::LimitWaiters.add();
                 return Joined::Refused;
@@ -77,8 +83,16 @@ impl Flights {
         if !is_needed() {
             return Joined::Needless;
         }
-        let Some(grant) = self.budget.take(1) else { return Joined::Refused };
-        let flight = Flight { view, question: question.clone(), outcome: SetOnce::new(), hash, askers: askers.into() };
+        let Some(grant) = self.budget.take(1) else {
+            return Joined::Refused;
+        };
+        let flight = Flight {
+            view,
+            question: question.clone(),
+            outcome: SetOnce::new(),
+            hash,
+            askers: askers.into(),
+        };
         let flight = Arc::new(flight);
         shard.entry(hash).or_default().push(flight.clone());
         Joined::Leader(flight, grant)
@@ -93,7 +107,9 @@ impl Flights {
     ) {
         let mut shard = self.shard(flight.hash).lock();
         if let Some(same_name) = shard.get_mut(&flight.hash)
-            && let Some(index) = same_name.iter().position(|other| Arc::ptr_eq(other, flight))
+            && let Some(index) = same_name
+                .iter()
+                .position(|other| Arc::ptr_eq(other, flight))
         {
             same_name.swap_remove(index);
             if same_name.is_empty() {

@@ -41,14 +41,28 @@ fn shield_key(source: u64) -> u64 {
 
 impl Flood {
     pub(crate) fn new(config: &config::Shield) -> Self {
-        Self { config: config.clone(), shields: Mutex::default(), armed: false.into(), to_purge: Mutex::default() }
+        Self {
+            config: config.clone(),
+            shields: Mutex::default(),
+            armed: false.into(),
+            to_purge: Mutex::default(),
+        }
     }
 
     /// `source` gives that of the name's route.
-    pub(crate) fn judge(&self, name: &Name, source: impl FnOnce() -> Option<u64>, cache: &Cache) -> Ruling {
-        let Some(source) = self.armed.load(Relaxed).then(source).flatten() else { return Ruling::Pass };
+    pub(crate) fn judge(
+        &self,
+        name: &Name,
+        source: impl FnOnce() -> Option<u64>,
+        cache: &Cache,
+    ) -> Ruling {
+        let Some(source) = self.armed.load(Relaxed).then(source).flatten() else {
+            return Ruling::Pass;
+        };
         let (now, mut shields) = (Now::read(), self.shields.lock());
-        let Some(shield) = shields.get_mut(&shield_key(source)) else { return Ruling::Pass };
+        let Some(shield) = shields.get_mut(&shield_key(source)) else {
+            return Ruling::Pass;
+        };
         shield.judge(name, now.millis(), || {
             let mut is_known = false;
             cache.visit_name(name, now.millis(), |record| {
@@ -61,16 +75,31 @@ impl Flood {
 
     /// Counts an upstream's NXDOMAIN, and says whether a pattern stands for it.
     pub(crate) fn note_nxdomain(&self, name: &Name, source: u64, now: Now) -> bool {
-        let noted = self.with_shield(source, |shield| shield.note_nxdomain(name, now.millis())).unwrap_or_default();
+        let noted = self
+            .with_shield(source, |shield| shield.note_nxdomain(name, now.millis()))
+            .unwrap_or_default();
         noted.learnt.into_iter().for_each(|rule| self.arm(rule));
         noted.covered
     }
 
     pub(crate) fn adopt(&self, floods: Vec<grpc::Flood>) {
-        for grpc::Flood { zone, pieces, source } in floods {
-            let Some((zone, pattern)) = Name::from_wire(&zone).zip(Pattern::new(pieces)) else { continue };
-            let rule = Rule { zone, pattern: Some(pattern) };
-            if self.with_shield(source, |shield| shield.adopt(rule.clone(), Now::read().millis())) == Some(true) {
+        for grpc::Flood {
+            zone,
+            pieces,
+            source,
+        } in floods
+        {
+            let Some((zone, pattern)) = Name::from_wire(&zone).zip(Pattern::new(pieces)) else {
+                continue;
+            };
+            let rule = Rule {
+                zone,
+                pattern: Some(pattern),
+            };
+            if self.with_shield(source, |shield| {
+                shield.adopt(rule.clone(), Now::read().millis())
+            }) == Some(true)
+            {
                 self.arm(rule);
             }
         }
@@ -87,12 +116,25 @@ impl Flood {
     }
 
     fn with_shield<R>(&self, source: u64, act: impl FnOnce(&mut Shield) -> R) -> Option<R> {
-        let (key, mut shields) = (shield_key(source), self.config.enabled.then(|| self.shields.lock())?);
+        let (key, mut shields) = (
+            shield_key(source),
+            self.config.enabled.then(|| self.shields.lock())?,
+        );
         if shields.len() >= MAX_SHIELDS && !shields.contains_key(&key) {
-            shields.extract_if(|_, shield| shield.rules(Now::read().millis()).is_empty()).next()?;
+            shields
+                .extract_if(|_, shield| shield.rules(Now::read().millis()).is_empty())
+                .next()?;
         }
-        let exempt = || self.config.exempt.iter().map(|zone| zone.0.clone()).collect();
-        Some(act(shields.entry(key).or_insert_with(|| Shield::new(self.config.nxdomain_per_second, exempt()))))
+        let exempt = || {
+            self.config
+                .exempt
+                .iter()
+                .map(|zone| zone.0.clone())
+                .collect()
+        };
+        Some(act(shields.entry(key).or_insert_with(|| {
+            Shield::new(self.config.nxdomain_per_second, exempt())
+        })))
     }
 
     /// Removes the negative entries that new patterns have replaced.
@@ -104,10 +146,13 @@ impl Flood {
                 && rules.iter().any(|rule| rule.covers(&record.question.name))
         };
         if !rules.is_empty() {
-            cache.scan_all(
-                Now::read().millis(),
-                |record| if is_replaced(record) { Verdict::Remove } else { Verdict::Keep },
-            );
+            cache.scan_all(Now::read().millis(), |record| {
+                if is_replaced(record) {
+                    Verdict::Remove
+                } else {
+                    Verdict::Keep
+                }
+            });
         }
     }
 
@@ -129,20 +174,34 @@ pub(crate) async fn warn_peers(node: Arc<Node>) {
     let mut ticks = tokio::time::interval(WARN_EVERY);
     loop {
         ticks.tick().await;
-        let floods =
-            node.flood.rules().into_iter().filter(|(_, status)| status.seen_here).filter_map(|(source, status)| {
+        let floods = node
+            .flood
+            .rules()
+            .into_iter()
+            .filter(|(_, status)| status.seen_here)
+            .filter_map(|(source, status)| {
                 Some(grpc::Flood {
                     zone: status.rule.zone.wire().into(),
                     pieces: status.rule.pattern?.pieces().into(),
                     source,
                 })
             });
-        let request = Floods { cluster: node.gossip.cluster().into(), floods: floods.collect() };
+        let request = Floods {
+            cluster: node.gossip.cluster().into(),
+            floods: floods.collect(),
+        };
         let (view, me) = (node.gossip.view(), node.gossip.me());
-        let peers = view.base.iter().filter(|row| row.is_up() && row.name != me.name && !request.floods.is_empty());
+        let peers = view
+            .base
+            .iter()
+            .filter(|row| row.is_up() && row.name != me.name && !request.floods.is_empty());
         // A warning that is lost is sent again at the next tick.
         join_all(peers.map(async |peer| {
-            tokio::time::timeout(WARN_EVERY, HandoffClient::new(node.peers.get(peer.grpc)).warn(request.clone())).await
+            tokio::time::timeout(
+                WARN_EVERY,
+                HandoffClient::new(node.peers.get(peer.grpc)).warn(request.clone()),
+            )
+            .await
         }))
         .await;
     }

@@ -45,17 +45,31 @@ pub fn check(config: &Config) -> anyhow::Result<()> {
 }
 
 fn prepare(config: &Config) -> anyhow::Result<(Settings, Identity)> {
-    let cluster_ports = config.listen.grpc.addresses(config.bind).chain(config.listen.link.addresses(config.bind));
-    let exposed = cluster_ports.map(|address| address.ip()).find(|address| !address.is_loopback());
+    let cluster_ports = config
+        .listen
+        .grpc
+        .addresses(config.bind)
+        .chain(config.listen.link.addresses(config.bind));
+    let exposed = cluster_ports
+        .map(|address| address.ip())
+        .find(|address| !address.is_loopback());
     let files = config.cluster_tls(exposed)?.map(TlsFiles::from);
-    let identity = files.map(|files| Identity::load(files, Role::Node)).transpose()?.unwrap_or_default();
+    let identity = files
+        .map(|files| Identity::load(files, Role::Node))
+        .transpose()?
+        .unwrap_or_default();
     ensure!(
         config.join.is_empty() || !config.listen.grpc.is_off(),
         "listen.grpc cannot be off on a node that joins a cluster"
     );
     if let Some(path) = &config.cache.hot_names {
-        ensure!(path.is_file(), "cache.hot_names: {} is not a file", path.display());
-        NameList::open(path).with_context(|| format!("cache.hot_names: cannot read {}", path.display()))?;
+        ensure!(
+            path.is_file(),
+            "cache.hot_names: {} is not a file",
+            path.display()
+        );
+        NameList::open(path)
+            .with_context(|| format!("cache.hot_names: cannot read {}", path.display()))?;
     }
     Ok((Settings::load(config, None)?, identity))
 }
@@ -68,20 +82,40 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
     let grpc_listeners = listen::bind("grpc", &config.listen.grpc, config.bind)?;
     let link_listeners = listen::bind("link", &config.listen.link, config.bind)?;
     let http_listeners = listen::bind("http", &config.listen.http, config.bind)?;
-    let state = config.state_dir.as_deref().map(StateDir::open).transpose()?.map(Arc::new);
+    let state = config
+        .state_dir
+        .as_deref()
+        .map(StateDir::open)
+        .transpose()?
+        .map(Arc::new);
     let node = assemble(config, settings, &identity, state.as_deref()).await?;
     let (config, gossip) = (&node.config, &node.gossip);
 
     let (gate, mover) = (Gate::new(config), Mover::new(node.clone()));
     let workers = Workers::start(config.workers(), gate.clone(), with(&node, Worker::new))?;
     observe::serve_http(http_listeners, &node, &gate, &node.meter);
-    let api = grpc::Api { node: node.clone(), mover: mover.clone(), workers: workers.clone(), state: state.clone() };
+    let api = grpc::Api {
+        node: node.clone(),
+        mover: mover.clone(),
+        workers: workers.clone(),
+        state: state.clone(),
+    };
     grpc::serve(grpc_listeners, &identity, api)?;
     tokio::spawn(reload::run(reloader, node.clone(), gate, state.clone()));
-    tokio::spawn(config.tls.renew(with(&identity, |identity| identity.reload()))?);
-    std::thread::Builder::new().name("maintenance".into()).spawn(with(&node, |node| node.maintain()))?;
+    tokio::spawn(
+        config
+            .tls
+            .renew(with(&identity, |identity| identity.reload()))?,
+    );
+    std::thread::Builder::new()
+        .name("maintenance".into())
+        .spawn(with(&node, |node| node.maintain()))?;
 
-    let targets = config.join.iter().map(ToString::to_string).collect::<Vec<_>>();
+    let targets = config
+        .join
+        .iter()
+        .map(ToString::to_string)
+        .collect::<Vec<_>>();
     if let Err(rival) = gossip.join(&targets).await {
         return Err(name_taken(&rival));
     }
@@ -100,7 +134,9 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
         tokio::spawn(flood::warn_peers(node.clone()));
         if let Some(path) = config.cache.hot_names.clone() {
             let (node, workers) = (node.clone(), workers.clone());
-            std::thread::Builder::new().name("warm".into()).spawn(move || warm::run(&node, &workers, &path))?;
+            std::thread::Builder::new()
+                .name("warm".into())
+                .spawn(move || warm::run(&node, &workers, &path))?;
         }
         tokio::spawn(save_at_intervals(node.clone(), state.clone()));
         let mut changes = gossip.changes();
@@ -130,14 +166,23 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
 /// Fetches this node's entries from the others, and then takes its names.
 async fn go_live(node: &Node, mover: &Mover) {
     let live = node.gossip.me().with_state(State::Live);
-    if timeout(node.config.cluster.drain_grace.0, mover.prepare_all(&live)).await.is_err() {
-        tracing::warn!("cluster.drain_grace has passed; going live with the entries fetched so far");
+    if timeout(node.config.cluster.drain_grace.0, mover.prepare_all(&live))
+        .await
+        .is_err()
+    {
+        tracing::warn!(
+            "cluster.drain_grace has passed; going live with the entries fetched so far"
+        );
     }
-    node.gossip.with(|membership, now| membership.set_state(State::Live, now));
+    node.gossip
+        .with(|membership, now| membership.set_state(State::Live, now));
 }
 
 /// A closure that calls `call` with a clone of `value`.
-fn with<T: Clone, R, F: Fn(T) -> R + Clone>(value: &T, call: F) -> impl Fn() -> R + Clone + use<T, R, F> {
+fn with<T: Clone, R, F: Fn(T) -> R + Clone>(
+    value: &T,
+    call: F,
+) -> impl Fn() -> R + Clone + use<T, R, F> {
     let value = value.clone();
     move || call(value.clone())
 }
@@ -158,22 +203,47 @@ async fn assemble(
 ) -> anyhow::Result<Arc<Node>> {
     let host = advertised_host(&config).await;
     let address = |listen: &Listen| {
-        let first = listen.addresses(config.bind).next().unwrap_or((config.bind, 0).into());
+        let first = listen
+            .addresses(config.bind)
+            .next()
+            .unwrap_or((config.bind, 0).into());
         SocketAddr::new(
-            config.advertise.unwrap_or(if first.ip().is_unspecified() { host } else { first.ip() }),
+            config.advertise.unwrap_or(if first.ip().is_unspecified() {
+                host
+            } else {
+                first.ip()
+            }),
             first.port(),
         )
     };
     let (grpc, link) = (address(&config.listen.grpc), address(&config.listen.link));
     let name = config.name.clone().unwrap_or_else(|| grpc.to_string());
-    let me =
-        Member { name, grpc, link, boot: unix_millis(), version: 0, state: State::Joining, instance: rand::random() };
+    let me = Member {
+        name,
+        grpc,
+        link,
+        boot: unix_millis(),
+        version: 0,
+        state: State::Joining,
+        instance: rand::random(),
+    };
     let remove_dead_after = config.cluster.remove_dead_after.0.map(|after| after.0);
-    let gossip = Gossip::new(config.cluster.name.clone(), me, remove_dead_after, identity.clone());
+    let gossip = Gossip::new(
+        config.cluster.name.clone(),
+        me,
+        remove_dead_after,
+        identity.clone(),
+    );
     let sizing = node::sizing(&config);
-    let (cache, flushed) =
-        state.map_or_else(|| (Cache::new(sizing), FlushLog::default()), |state| state.load_snapshot(sizing, &settings));
-    for stored in state.and_then(|state| state.load_cluster(gossip.cluster())).into_iter().chain([flushed.to_wire()]) {
+    let (cache, flushed) = state.map_or_else(
+        || (Cache::new(sizing), FlushLog::default()),
+        |state| state.load_snapshot(sizing, &settings),
+    );
+    for stored in state
+        .and_then(|state| state.load_cluster(gossip.cluster()))
+        .into_iter()
+        .chain([flushed.to_wire()])
+    {
         gossip.with(|membership, now| membership.receive(grpc, Body::Update(stored), now));
     }
     Ok(Arc::new(Node {
@@ -194,15 +264,25 @@ async fn assemble(
 
 /// What to advertise for a wildcard listener: the address that faces the other nodes, or else the default route.
 async fn advertised_host(config: &Config) -> IpAddr {
-    let mut listeners = config.listen.grpc.addresses(config.bind).chain(config.listen.link.addresses(config.bind));
+    let mut listeners = config
+        .listen
+        .grpc
+        .addresses(config.bind)
+        .chain(config.listen.link.addresses(config.bind));
     if config.advertise.is_some() || !listeners.any(|address| address.ip().is_unspecified()) {
         return config.bind;
     }
     let mut peers = Vec::new();
     for target in &config.join {
-        peers.extend(shardns_cluster::resolve(&target.to_string()).await.unwrap_or_default());
+        peers.extend(
+            shardns_cluster::resolve(&target.to_string())
+                .await
+                .unwrap_or_default(),
+        );
     }
-    let usable = peers.into_iter().filter(|peer| peer.is_ipv4() || config.bind.is_ipv6());
+    let usable = peers
+        .into_iter()
+        .filter(|peer| peer.is_ipv4() || config.bind.is_ipv6());
     usable.map(Some).chain([None]).find_map(|peer| socket::source_address(peer).ok()).unwrap_or_else(|| {
         tracing::warn!("cannot tell this host's address, so only this host can reach the node; set `advertise`");
         std::net::Ipv4Addr::LOCALHOST.into()
@@ -223,7 +303,9 @@ async fn follow_cluster(node: Arc<Node>, state: Option<Arc<StateDir>>) {
 }
 
 async fn save_at_intervals(node: Arc<Node>, state: Option<Arc<StateDir>>) {
-    let Some((state, interval)) = state.zip(node.config.cache.snapshot_interval.0) else { return };
+    let Some((state, interval)) = state.zip(node.config.cache.snapshot_interval.0) else {
+        return;
+    };
     loop {
         sleep(interval.0).await;
         let (state, node) = (state.clone(), node.clone());
@@ -236,23 +318,41 @@ async fn leave(node: &Arc<Node>, mover: &Mover, state: Option<Arc<StateDir>>) {
     node.advance(Phase::Draining);
     tracing::info!("shutting down");
     sleep(node.config.shutdown_delay.0).await;
-    let (start, grace, me) = (Instant::now(), node.config.cluster.drain_grace.0, node.gossip.me());
+    let (start, grace, me) = (
+        Instant::now(),
+        node.config.cluster.drain_grace.0,
+        node.gossip.me(),
+    );
     let view = node.gossip.view();
-    let has_heirs = view.base.iter().any(|row| row.is_live() && row.name != me.name);
+    let has_heirs = view
+        .base
+        .iter()
+        .any(|row| row.is_live() && row.name != me.name);
     let was_live = view.base.get(&me.name).is_some_and(Member::is_live);
     if has_heirs
         && was_live
-        && timeout_at(start + grace * 6 / 10, mover.prepare_all(&me.with_state(State::Dead))).await.is_err()
+        && timeout_at(
+            start + grace * 6 / 10,
+            mover.prepare_all(&me.with_state(State::Dead)),
+        )
+        .await
+        .is_err()
     {
         tracing::warn!("cluster.drain_grace is too short for all entries to be handed over");
     }
-    let last_state = if me.state == State::Joining { State::Abandoned } else { State::Dead };
-    node.gossip.with(|membership, now| membership.set_state(last_state, now));
+    let last_state = if me.state == State::Joining {
+        State::Abandoned
+    } else {
+        State::Dead
+    };
+    node.gossip
+        .with(|membership, now| membership.set_state(last_state, now));
     node.advance(Phase::Drained);
     let left = Now::read();
     let finish = async {
         sleep(if has_heirs { FAREWELL } else { FAREWELL / 10 }).await;
-        while node.open_queries.used() + node.flights.len() > 0 && start.elapsed() < grace * 7 / 10 {
+        while node.open_queries.used() + node.flights.len() > 0 && start.elapsed() < grace * 7 / 10
+        {
             sleep(FAREWELL / 10).await;
         }
         if has_heirs && me.is_live() {

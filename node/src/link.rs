@@ -21,24 +21,36 @@ const LINKS_PER_HOST: usize = 1024;
 /// Routers ping every second.
 const SILENCE: Duration = Duration::from_secs(20);
 
-pub(crate) fn serve(listeners: Vec<TcpListener>, identity: &Identity, workers: &Arc<Workers<Worker>>) {
+pub(crate) fn serve(
+    listeners: Vec<TcpListener>,
+    identity: &Identity,
+    workers: &Arc<Workers<Worker>>,
+) {
     let connections = Connections::new(LINKS, LINKS_PER_HOST);
     for listener in listeners {
-        let (connections, identity, workers) = (connections.clone(), identity.clone(), workers.clone());
+        let (connections, identity, workers) =
+            (connections.clone(), identity.clone(), workers.clone());
         tokio::spawn(listen::accept(listener, move |stream, peer| {
-            let (Some(seat), Ok(stream), identity) =
-                (connections.admit(peer.ip()), stream.into_std(), identity.clone())
-            else {
+            let (Some(permit), Ok(stream), identity) = (
+                connections.admit(peer.ip()),
+                stream.into_std(),
+                identity.clone(),
+            ) else {
                 return;
             };
             drop(workers.spawn(move |front| async move {
                 match run(stream, peer, &identity, &front).await {
-                    Err(error) if matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::Other) => {
+                    Err(error)
+                        if matches!(
+                            error.kind(),
+                            io::ErrorKind::InvalidData | io::ErrorKind::Other
+                        ) =>
+                    {
                         tracing::warn!(%peer, %error, "refused a link");
                     }
                     result => tracing::debug!(%peer, ?result, "a link ended"),
                 }
-                drop(seat);
+                drop(permit);
             }));
         }));
     }
@@ -65,18 +77,35 @@ async fn run(
         match frame {
             Frame::Hello { version, cluster } if !greeted => {
                 let own = node.gossip.cluster().as_bytes();
-                outbox.push(|out| Frame::Hello { version: link::VERSION, cluster: own }.write(out));
+                outbox.push(|out| {
+                    Frame::Hello {
+                        version: link::VERSION,
+                        cluster: own,
+                    }
+                    .write(out)
+                });
                 if cluster != own || version < link::VERSION {
-                    return refuse(&"the router is of another cluster, or speaks too old a version");
+                    return refuse(
+                        &"the router is of another cluster, or speaks too old a version",
+                    );
                 }
                 greeted = true;
             }
             Frame::Ping if greeted => outbox.push(|out| Frame::Pong.write(out)),
-            Frame::Query { tag, client, wants_scope, message } if greeted => {
+            Frame::Query {
+                tag,
+                client,
+                wants_scope,
+                message,
+            } if greeted => {
                 let scope = wants_scope.then(|| node.settings.load().scope(client.address));
                 front.dns(message, client, now, &Responder::link(&outbox, tag, scope));
             }
-            Frame::Batch { tag, client, message } if greeted => {
+            Frame::Batch {
+                tag,
+                client,
+                message,
+            } if greeted => {
                 _ = front.batch(message, client, now, &Responder::link(&outbox, tag, None))
             }
             _ => return refuse(&"a frame out of turn"),

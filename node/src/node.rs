@@ -71,12 +71,17 @@ pub(crate) fn sizing(config: &Config) -> Sizing {
 
 impl Node {
     pub(crate) fn advance(&self, phase: Phase) {
-        self.phase.send_if_modified(|present| std::mem::replace(present, phase.max(*present)) < phase);
+        self.phase
+            .send_if_modified(|present| std::mem::replace(present, phase.max(*present)) < phase);
     }
 
     pub(crate) async fn reached(&self, phase: Phase) {
         // The sender lives as long as `self`.
-        let _ = self.phase.subscribe().wait_for(|present| *present >= phase).await;
+        let _ = self
+            .phase
+            .subscribe()
+            .wait_for(|present| *present >= phase)
+            .await;
     }
 
     /// Applies the flushes that gossip has brought and the cache has not had.
@@ -96,16 +101,25 @@ impl Node {
 
     fn flush(&self, scopes: &[Scope]) {
         // Queries in flight go first: one that ended later would put its answer back.
-        self.flights.void(|_, question| scopes.iter().any(|scope| scope.covers(&question.name)));
+        self.flights
+            .void(|_, question| scopes.iter().any(|scope| scope.covers(&question.name)));
         let mut removed = 0u64;
         let mut remove = |record: &Record<'_>| {
-            let is_covered = scopes.iter().any(|scope| scope.covers(&record.question.name));
+            let is_covered = scopes
+                .iter()
+                .any(|scope| scope.covers(&record.question.name));
             removed += u64::from(is_covered);
-            if is_covered { Verdict::Remove } else { Verdict::Keep }
+            if is_covered {
+                Verdict::Remove
+            } else {
+                Verdict::Keep
+            }
         };
         for scope in scopes {
             match scope {
-                Scope::Name(name) => self.cache.visit_name(name, Now::read().millis(), &mut remove),
+                Scope::Name(name) => self
+                    .cache
+                    .visit_name(name, Now::read().millis(), &mut remove),
                 Scope::Zone(_) => {
                     self.cache.scan_all(Now::read().millis(), &mut remove);
                     break;
@@ -124,8 +138,13 @@ impl Node {
                 inserted_at = now;
             }
             let quiet = now.since(inserted_at) >= QUIET_AFTER;
-            self.cache.merge(quiet);
-            self.cache.sweep(now.millis() - i64::from(self.settings.load().max_stale) * 1000);
+            self.cache.merge(if quiet {
+                shardns_cache::Activity::Quiet
+            } else {
+                shardns_cache::Activity::Busy
+            });
+            self.cache
+                .sweep(now.millis() - i64::from(self.settings.load().max_stale) * 1000);
             self.flood.purge(&self.cache);
             // mimalloc returns what merges have freed only when it frees a whole page, which an idle node never does.
             drop(std::hint::black_box(Vec::<u8>::with_capacity(2 << 20)));

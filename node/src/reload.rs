@@ -12,12 +12,20 @@ use crate::node::{Node, blocking};
 use crate::settings::Settings;
 use crate::state::StateDir;
 
-pub(crate) async fn run(mut reloader: Reloader, node: Arc<Node>, gate: Arc<Gate>, state: Option<Arc<StateDir>>) {
+pub(crate) async fn run(
+    mut reloader: Reloader,
+    node: Arc<Node>,
+    gate: Arc<Gate>,
+    state: Option<Arc<StateDir>>,
+) {
     loop {
         let config = reloader.next(Settings::files).await;
         let (node, gate, state) = (node.clone(), gate.clone(), state.clone());
         Reloader::report(
-            blocking(move || apply(&node, &config, state.as_deref()).map(|()| gate.reload(&config))).await,
+            blocking(move || {
+                apply(&node, &config, state.as_deref()).map(|()| gate.reload(&config))
+            })
+            .await,
         );
     }
 }
@@ -30,7 +38,11 @@ fn apply(node: &Node, config: &Config, state: Option<&StateDir>) -> anyhow::Resu
     node.settings.store(new.clone());
     drop(no_imports);
     let is_outdated = |view: ViewId, question: &Question| {
-        let upstreams = |settings: &Settings| settings.route(view, &question.name).map(|route| route.source >> 1);
+        let upstreams = |settings: &Settings| {
+            settings
+                .route(view, &question.name)
+                .map(|route| route.source >> 1)
+        };
         upstreams(&old) != upstreams(&new)
     };
     node.flights.void(is_outdated);
@@ -38,10 +50,17 @@ fn apply(node: &Node, config: &Config, state: Option<&StateDir>) -> anyhow::Resu
     node.cache.scan_all(Now::read().millis(), |record| {
         let is_outdated = is_outdated(record.view, &record.question);
         dropped += u64::from(is_outdated);
-        if is_outdated { Verdict::Remove } else { Verdict::Keep }
+        if is_outdated {
+            Verdict::Remove
+        } else {
+            Verdict::Keep
+        }
     });
     if dropped > 0 {
-        tracing::info!(entries = dropped, "dropped the entries whose upstreams changed");
+        tracing::info!(
+            entries = dropped,
+            "dropped the entries whose upstreams changed"
+        );
         // A crash must not bring them back.
         state.inspect(|state| state.save_snapshot(node));
     }

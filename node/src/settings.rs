@@ -58,24 +58,49 @@ impl Settings {
     pub(crate) fn files(config: &Config) -> Vec<PathBuf> {
         let resolv_conf = config.upstreams.is_empty().then_some(&config.resolv_conf);
         let zones = config.local.zones.iter().map(|zone| &zone.file);
-        config.local.hosts.iter().chain(zones).chain(resolv_conf).chain(&config.upstream_ca).cloned().collect()
+        config
+            .local
+            .hosts
+            .iter()
+            .chain(zones)
+            .chain(resolv_conf)
+            .chain(&config.upstream_ca)
+            .cloned()
+            .collect()
     }
 
     /// Views keep their numbers, and upstreams their health, from `old`.
     pub(crate) fn load(config: &Config, old: Option<&Self>) -> anyhow::Result<Self> {
-        let mut builder = Builder { config, old, upstreams: Vec::new() };
-        let defaults = if config.upstreams.is_empty() { system_upstreams(config)? } else { config.upstreams.clone() };
-        let mut base = Routes { default: builder.route(&defaults, None)?, zones: HashMap::new() };
+        let mut builder = Builder {
+            config,
+            old,
+            upstreams: Vec::new(),
+        };
+        let defaults = if config.upstreams.is_empty() {
+            system_upstreams(config)?
+        } else {
+            config.upstreams.clone()
+        };
+        let mut base = Routes {
+            default: builder.route(&defaults, None)?,
+            zones: HashMap::new(),
+        };
         base.default.source |= 1;
-        let mut retired = old.map_or_else(Vec::new, |old| [&old.retired[..], &[old.default_source]].concat());
+        let mut retired = old.map_or_else(Vec::new, |old| {
+            [&old.retired[..], &[old.default_source]].concat()
+        });
         retired.retain(|source| *source != base.default.source);
         retired.drain(..retired.len().saturating_sub(MAX_RETIRED));
         builder.add_zones(&mut base, &config.forward)?;
         let mut view_names = old.map_or_else(|| vec![String::new()], |old| old.view_names.clone());
         let (mut views, mut clients) = (vec![Some(base.clone())], Vec::new());
         for view in &config.views {
-            let index = view_names.iter().position(|name| *name == view.name).unwrap_or(view_names.len());
-            let id = ViewId::new(index).context("views: too many names have been used; restart the node")?;
+            let index = view_names
+                .iter()
+                .position(|name| *name == view.name)
+                .unwrap_or(view_names.len());
+            let id = ViewId::new(index)
+                .context("views: too many names have been used; restart the node")?;
             view_names.extend((index == view_names.len()).then(|| view.name.clone()));
             let mut routes = base.clone();
             if !view.upstreams.is_empty() {
@@ -88,7 +113,9 @@ impl Settings {
             clients.extend(view.clients.iter().map(|subnet| (subnet.0, id)));
         }
         clients.sort_by_key(|(subnet, _)| std::cmp::Reverse(subnet.prefix_len()));
-        let is_encrypted = |health: &Arc<Health>| !matches!(health.upstream.protocol, Protocol::Udp | Protocol::Tcp);
+        let is_encrypted = |health: &Arc<Health>| {
+            !matches!(health.upstream.protocol, Protocol::Udp | Protocol::Tcp)
+        };
         Ok(Self {
             view_names,
             views,
@@ -96,7 +123,10 @@ impl Settings {
             retired,
             clients,
             allow: config.allow.iter().map(|subnet| subnet.0).collect(),
-            trust: Trust::load(config.upstream_ca.as_deref(), builder.upstreams.iter().any(is_encrypted))?,
+            trust: Trust::load(
+                config.upstream_ca.as_deref(),
+                builder.upstreams.iter().any(is_encrypted),
+            )?,
             upstreams: builder.upstreams,
             local: Local::load(&config.local)?,
             filter_hostnames: config.filter.invalid_hostnames,
@@ -108,7 +138,10 @@ impl Settings {
     }
 
     pub(crate) fn view_of(&self, client: IpAddr) -> ViewId {
-        self.clients.iter().find(|(subnet, _)| subnet.contains(&client)).map_or_else(ViewId::default, |(_, view)| *view)
+        self.clients
+            .iter()
+            .find(|(subnet, _)| subnet.contains(&client))
+            .map_or_else(ViewId::default, |(_, view)| *view)
     }
 
     pub(crate) fn view_named(&self, name: &str) -> Option<ViewId> {
@@ -125,20 +158,26 @@ impl Settings {
         if zones.is_empty() {
             return Some(default);
         }
-        Some(name.suffixes().find_map(|suffix| zones.get(suffix)).unwrap_or(default))
+        Some(
+            name.suffixes()
+                .find_map(|suffix| zones.get(suffix))
+                .unwrap_or(default),
+        )
     }
 
     /// Whether an entry from elsewhere is one that this node could have fetched itself. Default upstreams may
     /// differ from host to host, so any will do but those that this node has been told to leave.
     pub(crate) fn accepts(&self, record: &Record<'_>, source: u64) -> bool {
         let route = self.route(record.view, &record.question.name);
-        let is_alike = |own: u64| own == source || own & source & 1 == 1 && !self.retired.contains(&source);
+        let is_alike =
+            |own: u64| own == source || own & source & 1 == 1 && !self.retired.contains(&source);
         route.is_some_and(|route| is_alike(route.source) && record.ttl <= route.bounds.max)
     }
 
     /// The source that `record` carries when it leaves. No route has the one that a lost view gets.
     pub(crate) fn source(&self, record: &Record<'_>) -> u64 {
-        self.route(record.view, &record.question.name).map_or(0, |route| route.source)
+        self.route(record.view, &record.question.name)
+            .map_or(0, |route| route.source)
     }
 
     /// The number of leading bits of `client` that decide its view and its access.
@@ -147,10 +186,19 @@ impl Settings {
             IpAddr::V4(address) => u128::from(address.to_bits()) << 96,
             IpAddr::V6(address) => address.to_bits(),
         };
-        let subnets = self.allow.iter().chain(self.clients.iter().map(|(subnet, _)| subnet));
-        let deciding =
-            |subnet: &IpNet| ((bits(subnet.addr()) ^ bits(client)).leading_zeros() + 1).min(subnet.prefix_len().into());
-        subnets.filter(|subnet| subnet.addr().is_ipv4() == client.is_ipv4()).map(deciding).max().unwrap_or(0) as u8
+        let subnets = self
+            .allow
+            .iter()
+            .chain(self.clients.iter().map(|(subnet, _)| subnet));
+        let deciding = |subnet: &IpNet| {
+            ((bits(subnet.addr()) ^ bits(client)).leading_zeros() + 1)
+                .min(subnet.prefix_len().into())
+        };
+        subnets
+            .filter(|subnet| subnet.addr().is_ipv4() == client.is_ipv4())
+            .map(deciding)
+            .max()
+            .unwrap_or(0) as u8
     }
 }
 
@@ -163,7 +211,10 @@ struct Builder<'a> {
 impl Builder<'_> {
     fn add_zones(&mut self, routes: &mut Routes, rules: &[Forward]) -> anyhow::Result<()> {
         for rule in rules {
-            routes.zones.insert(rule.zone.0.wire().into(), self.route(&rule.upstreams, Some(rule))?);
+            routes.zones.insert(
+                rule.zone.0.wire().into(),
+                self.route(&rule.upstreams, Some(rule))?,
+            );
         }
         Ok(())
     }
@@ -178,7 +229,10 @@ impl Builder<'_> {
             max: bound(|rule| rule.max_ttl, cache.max_ttl),
             max_negative: bound(|rule| rule.max_negative_ttl, cache.max_negative_ttl),
         };
-        let mut names = upstreams.iter().map(ToString::to_string).collect::<Vec<_>>();
+        let mut names = upstreams
+            .iter()
+            .map(ToString::to_string)
+            .collect::<Vec<_>>();
         names.sort();
         let source = xxhash_rust::xxh3::xxh3_64(names.join(" ").as_bytes()) & !1;
         let mut healths = Vec::<Arc<Health>>::new();
@@ -192,13 +246,26 @@ impl Builder<'_> {
             }
         }
         let zone = rule.map_or(Name::ROOT, |rule| rule.zone.0.clone());
-        Ok(Route { zone, upstreams: healths, bounds, source })
+        Ok(Route {
+            zone,
+            upstreams: healths,
+            bounds,
+            source,
+        })
     }
 
     fn health(&mut self, upstream: &Upstream) -> Arc<Health> {
-        let find = |known: &[Arc<Health>]| known.iter().find(|health| health.upstream == *upstream).cloned();
+        let find = |known: &[Arc<Health>]| {
+            known
+                .iter()
+                .find(|health| health.upstream == *upstream)
+                .cloned()
+        };
         find(&self.upstreams).unwrap_or_else(|| {
-            let health = self.old.and_then(|old| find(&old.upstreams)).unwrap_or_else(|| Health::new(upstream.clone()));
+            let health = self
+                .old
+                .and_then(|old| find(&old.upstreams))
+                .unwrap_or_else(|| Health::new(upstream.clone()));
             self.upstreams.push(health.clone());
             health
         })
@@ -206,11 +273,20 @@ impl Builder<'_> {
 }
 
 fn is_own_listener(config: &Config, upstream: &Upstream) -> bool {
-    let Host::Address(address) = upstream.host else { return false };
-    let is_served = |ip: IpAddr| {
-        ip == address.ip() || ip.is_unspecified() && address.ip().is_loopback() && (ip.is_ipv6() || address.is_ipv4())
+    let Host::Address(address) = upstream.host else {
+        return false;
     };
-    config.listen.dns.addresses(config.bind).any(|own| own.port() == address.port() && is_served(own.ip()))
+    let is_served = |ip: IpAddr| {
+        ip == address.ip()
+            || ip.is_unspecified()
+                && address.ip().is_loopback()
+                && (ip.is_ipv6() || address.is_ipv4())
+    };
+    config
+        .listen
+        .dns
+        .addresses(config.bind)
+        .any(|own| own.port() == address.port() && is_served(own.ip()))
 }
 
 /// The name servers of resolv.conf. Like the C library, this passes over the lines that it does not understand.
@@ -219,14 +295,19 @@ fn system_upstreams(config: &Config) -> anyhow::Result<Vec<Upstream>> {
     let text = read_text(&config.resolv_conf)
         .with_context(|| format!("cannot read {path}; name an upstream with --upstream"))?;
     let mut upstreams = Vec::new();
-    for server in resolv_conf::Config::parse_with_errors(text.as_bytes()).0.nameservers {
+    for server in resolv_conf::Config::parse_with_errors(text.as_bytes())
+        .0
+        .nameservers
+    {
         let text = match server {
             resolv_conf::ScopedIp::V6(address, Some(interface)) => format!("{address}%{interface}"),
             other => IpAddr::from(other).to_string(),
         };
         match text.parse() {
             Ok(upstream) if is_own_listener(config, &upstream) => {
-                tracing::warn!("{path}: skipping {text}, which is this node itself: a forwarding loop");
+                tracing::warn!(
+                    "{path}: skipping {text}, which is this node itself: a forwarding loop"
+                );
             }
             Ok(upstream) => upstreams.push(upstream),
             Err(why) => tracing::warn!("{path}: skipping {text}: {why}"),

@@ -10,7 +10,9 @@ use parking_lot::Mutex;
 use shardns_cluster::{Member, State};
 use shardns_proto::dns::Name;
 use shardns_proto::grpc::admin_client::AdminClient;
-use shardns_proto::grpc::{ClusterStatus, Location, NodeStatus, PatternStatus, RouterStatus, StatusRequest};
+use shardns_proto::grpc::{
+    ClusterStatus, Location, NodeStatus, PatternStatus, RouterStatus, StatusRequest,
+};
 use shardns_server::clock::Now;
 use shardns_server::observe::{Counter, Metrics, Role};
 use tokio::time::{Instant, timeout};
@@ -36,7 +38,12 @@ impl Node {
     pub(crate) fn local_status(&self) -> ClusterStatus {
         let routers = self.board.routers.lock().values().cloned().collect();
         let table = format!("{:016x}", self.gossip.view().table.fingerprint());
-        ClusterStatus { cluster: self.gossip.cluster().into(), table, nodes: vec![self.figures()], routers }
+        ClusterStatus {
+            cluster: self.gossip.cluster().into(),
+            table,
+            nodes: vec![self.figures()],
+            routers,
+        }
     }
 
     /// The table as this node has it, with the figures of every node that answers.
@@ -49,28 +56,55 @@ impl Node {
             state: "joining".into(),
             ..NodeStatus::default()
         };
-        status.nodes.extend(view.base.iter().filter(|row| row.state == State::Joining).map(joining));
+        status.nodes.extend(
+            view.base
+                .iter()
+                .filter(|row| row.state == State::Joining)
+                .map(joining),
+        );
         let ask = async |row: &Member| {
             if row.name == me.name {
                 return Some(self.local_status());
             }
             let mut client = AdminClient::new(self.peers.get(row.grpc));
-            let reply = timeout(ASK_PEER, client.status(StatusRequest { local: true })).await.ok().and_then(Result::ok);
+            let reply = timeout(ASK_PEER, client.status(StatusRequest { local: true }))
+                .await
+                .ok()
+                .and_then(Result::ok);
             reply.map(tonic::Response::into_inner).or_else(|| {
                 self.peers.forget(row.grpc);
                 None
             })
         };
-        for reply in join_all(view.base.iter().filter(|row| row.is_up() || row.name == me.name).map(ask))
-            .await
-            .into_iter()
-            .flatten()
+        for reply in join_all(
+            view.base
+                .iter()
+                .filter(|row| row.is_up() || row.name == me.name)
+                .map(ask),
+        )
+        .await
+        .into_iter()
+        .flatten()
         {
             status.routers.extend(reply.routers);
             for figures in reply.nodes {
-                if let Some(node) = status.nodes.iter_mut().find(|node| node.name == figures.name) {
-                    let NodeStatus { state, share, inherited, .. } = std::mem::take(node);
-                    *node = NodeStatus { state, share, inherited, ..figures };
+                if let Some(node) = status
+                    .nodes
+                    .iter_mut()
+                    .find(|node| node.name == figures.name)
+                {
+                    let NodeStatus {
+                        state,
+                        share,
+                        inherited,
+                        ..
+                    } = std::mem::take(node);
+                    *node = NodeStatus {
+                        state,
+                        share,
+                        inherited,
+                        ..figures
+                    };
                 }
             }
         }
@@ -78,11 +112,18 @@ impl Node {
     }
 
     fn figures(&self) -> NodeStatus {
-        let (me, stats, hits, misses) =
-            (self.gossip.me(), self.cache.stats(), Counter::Hits.total(), Counter::Misses.total());
+        let (me, stats, hits, misses) = (
+            self.gossip.me(),
+            self.cache.stats(),
+            Counter::Hits.total(),
+            Counter::Misses.total(),
+        );
         let pattern = |(_, status): (u64, shardns_cache::shield::RuleStatus)| PatternStatus {
             zone: status.rule.zone.to_string(),
-            pattern: status.rule.pattern.map_or_else(|| "*".into(), |pattern| pattern.to_string()),
+            pattern: status
+                .rule
+                .pattern
+                .map_or_else(|| "*".into(), |pattern| pattern.to_string()),
             active: status.active,
             blocked: status.blocked,
         };
@@ -99,7 +140,13 @@ impl Node {
             misses,
             hit_ratio: hits as f64 / (hits + misses).max(1) as f64,
             traffic: Some(self.meter.traffic()),
-            upstreams: self.settings.load().upstreams.iter().map(|health| health.status()).collect(),
+            upstreams: self
+                .settings
+                .load()
+                .upstreams
+                .iter()
+                .map(|health| health.status())
+                .collect(),
             patterns: self.flood.rules().into_iter().map(pattern).collect(),
             hot_names_done: self.board.hot_names_done.load(Relaxed),
             hot_names_total: self.board.hot_names_total.load(Relaxed),
@@ -122,26 +169,85 @@ impl Role for Node {
     }
 
     fn metrics(&self, metrics: &mut Metrics) {
-        let (figures, stats, table) = (self.figures(), self.cache.stats(), self.gossip.view().table.clone());
-        metrics.table(table.count(true), table.count(false), table.fingerprint());
+        let (figures, stats, table) = (
+            self.figures(),
+            self.cache.stats(),
+            self.gossip.view().table.clone(),
+        );
+        metrics.table(table.live_count(), table.dead_count(), table.fingerprint());
         for (name, help, value) in [
-            ("cache_entries", "Entries, not counting standby copies", figures.entries),
-            ("cache_standby_entries", "Standby copies of other nodes' entries", figures.standby_entries),
-            ("cache_memory_bytes", "Memory that counts against cache.max_memory", figures.memory_bytes),
-            ("cache_max_memory_bytes", "cache.max_memory", figures.max_memory_bytes),
-            ("misses_in_flight", "Questions that are with an upstream", self.flights.len() as u64),
-            ("open_queries", "Queries that wait for an answer", self.open_queries.used() as u64),
-            ("routers", "Routers that watch this node", self.board.routers.lock().len() as u64),
-            ("hot_names", "Hot names that this node owns", figures.hot_names_total),
-            ("hot_names_done", "Hot names that have been resolved", figures.hot_names_done),
+            (
+                "cache_entries",
+                "Entries, not counting standby copies",
+                figures.entries,
+            ),
+            (
+                "cache_standby_entries",
+                "Standby copies of other nodes' entries",
+                figures.standby_entries,
+            ),
+            (
+                "cache_memory_bytes",
+                "Memory that counts against cache.max_memory",
+                figures.memory_bytes,
+            ),
+            (
+                "cache_max_memory_bytes",
+                "cache.max_memory",
+                figures.max_memory_bytes,
+            ),
+            (
+                "misses_in_flight",
+                "Questions that are with an upstream",
+                self.flights.len() as u64,
+            ),
+            (
+                "open_queries",
+                "Queries that wait for an answer",
+                self.open_queries.used() as u64,
+            ),
+            (
+                "routers",
+                "Routers that watch this node",
+                self.board.routers.lock().len() as u64,
+            ),
+            (
+                "hot_names",
+                "Hot names that this node owns",
+                figures.hot_names_total,
+            ),
+            (
+                "hot_names_done",
+                "Hot names that have been resolved",
+                figures.hot_names_done,
+            ),
         ] {
             metrics.gauge(name, help, &[], value as f64);
         }
-        metrics.counter("cache_evictions", "Entries removed to make room", &[], stats.evictions);
-        metrics.counter("cache_merges", "Rebuilds of a shard's static trie", &[], stats.merges);
+        metrics.counter(
+            "cache_evictions",
+            "Entries removed to make room",
+            &[],
+            stats.evictions,
+        );
+        metrics.counter(
+            "cache_merges",
+            "Rebuilds of a shard's static trie",
+            &[],
+            stats.merges,
+        );
         for (state, active) in [("active", true), ("idle", false)] {
-            let count = figures.patterns.iter().filter(|pattern| pattern.active == active).count();
-            metrics.gauge("flood_patterns", "Flood patterns and zone limits", &[("state", state)], count as f64);
+            let count = figures
+                .patterns
+                .iter()
+                .filter(|pattern| pattern.active == active)
+                .count();
+            metrics.gauge(
+                "flood_patterns",
+                "Flood patterns and zone limits",
+                &[("state", state)],
+                count as f64,
+            );
         }
         for upstream in &figures.upstreams {
             let labels = &[("upstream", &*upstream.address)];
@@ -157,7 +263,12 @@ impl Role for Node {
                 labels,
                 upstream.latency_seconds,
             );
-            metrics.counter("upstream_attempts", "Queries sent to the upstream", labels, upstream.attempts);
+            metrics.counter(
+                "upstream_attempts",
+                "Queries sent to the upstream",
+                labels,
+                upstream.attempts,
+            );
             metrics.counter(
                 "upstream_failures",
                 "Attempts that failed or got no reply in time",
@@ -169,7 +280,10 @@ impl Role for Node {
 
     async fn status(&self) -> ClusterStatus {
         let mut overview = self.board.overview.lock().await;
-        match overview.as_ref().filter(|(at, _)| at.elapsed() < OVERVIEW_LASTS) {
+        match overview
+            .as_ref()
+            .filter(|(at, _)| at.elapsed() < OVERVIEW_LASTS)
+        {
             Some((_, status)) => status.clone(),
             None => {
                 let status = self.cluster_status().await;

@@ -27,7 +27,9 @@ const MAX_ROUNDS: usize = 5;
 pub(crate) fn run(node: &Node, workers: &Arc<Workers<Worker>>, path: &Path) {
     for round in 0..MAX_ROUNDS {
         let table = node.gossip.view().table.fingerprint();
-        if let Err(error) = reserve(node, path, round == 0).and_then(|total| resolve(node, workers, path, total)) {
+        if let Err(error) =
+            reserve(node, path, round == 0).and_then(|total| resolve(node, workers, path, total))
+        {
             tracing::error!("cannot read the hot names in {}: {error}", path.display());
             break;
         }
@@ -45,7 +47,10 @@ fn owned<'a>(
     report: bool,
 ) -> std::io::Result<impl Iterator<Item = std::io::Result<Question>>> {
     let names = NameList::open(path)?.filter_map(move |item| match item {
-        Ok(listed) => Some(Ok(Question::new(listed.name, listed.rtype.unwrap_or(rtype::A)))),
+        Ok(listed) => Some(Ok(Question::new(
+            listed.name,
+            listed.rtype.unwrap_or(rtype::A),
+        ))),
         Err(Problem::Io(error)) => Some(Err(error)),
         Err(bad) if report => {
             tracing::warn!("{}: {bad}", path.display());
@@ -56,11 +61,15 @@ fn owned<'a>(
     let me = node.gossip.me().name;
     let is_owned = move |question: &Question| {
         let table = &node.gossip.view().table;
-        table.owner(question.name.placement()).is_some_and(|owner| table.nodes()[owner].name == me)
+        table
+            .owner(question.name.placement())
+            .is_some_and(|owner| table.nodes()[owner].name == me)
     };
     // The types that only a query can have are not cached.
     let is_wanted = move |question: &Question| {
-        question.rtype != rtype::OPT && !(rtype::TKEY..=rtype::ANY).contains(&question.rtype) && is_owned(question)
+        question.rtype != rtype::OPT
+            && !(rtype::TKEY..=rtype::ANY).contains(&question.rtype)
+            && is_owned(question)
     };
     Ok(names
         .take(node.config.cache.hot_names_limit.unwrap_or(usize::MAX))
@@ -71,40 +80,69 @@ fn owned<'a>(
 fn reserve(node: &Node, path: &Path, report: bool) -> std::io::Result<u64> {
     let mut total = 0;
     for question in owned(node, path, report)? {
-        if !node.cache.reserve(&Key::new(ViewId::default(), &question?), Now::read().millis()) {
-            tracing::warn!(names = total, "the cache has no room for the rest of the hot names");
+        if !node.cache.reserve(
+            &Key::new(ViewId::default(), &question?),
+            Now::read().millis(),
+        ) {
+            tracing::warn!(
+                names = total,
+                "the cache has no room for the rest of the hot names"
+            );
             break;
         }
         total += 1;
     }
-    node.cache.merge(true);
+    node.cache.merge(shardns_cache::Activity::Quiet);
     Ok(total)
 }
 
-fn resolve(node: &Node, workers: &Arc<Workers<Worker>>, path: &Path, total: u64) -> std::io::Result<()> {
+fn resolve(
+    node: &Node,
+    workers: &Arc<Workers<Worker>>,
+    path: &Path,
+    total: u64,
+) -> std::io::Result<()> {
     let (rate, board) = (node.config.cache.hot_names_per_second, &node.board);
     board.hot_names_done.store(0, Relaxed);
     board.hot_names_total.store(total, Relaxed);
     tracing::info!(names = total, per_second = rate, "resolving the hot names");
     let is_missing = |question: &Question| {
         let key = Key::new(ViewId::default(), question);
-        let is_cached = node.cache.peek(&key, Now::read().millis(), |found| matches!(found, Found::Fresh { .. }));
+        let is_cached = node.cache.peek(&key, Now::read().millis(), |found| {
+            matches!(found, Found::Fresh { .. })
+        });
         board.hot_names_done.fetch_add(is_cached.into(), Relaxed);
         !is_cached
     };
-    let mut missing =
-        owned(node, path, false)?.take(total as usize).filter(|question| question.as_ref().map_or(true, is_missing));
+    let mut missing = owned(node, path, false)?
+        .take(total as usize)
+        .filter(|question| question.as_ref().map_or(true, is_missing));
     let (mut open, mut failed, mut reported) = (VecDeque::new(), 0, Instant::now());
     loop {
-        let lot = missing.by_ref().take(rate.div_ceil(LOTS) as usize).collect::<Result<Vec<_>, _>>()?;
+        let lot = missing
+            .by_ref()
+            .take(rate.div_ceil(LOTS) as usize)
+            .collect::<Result<Vec<_>, _>>()?;
         let size = lot.len() as u32;
         open.push_back(workers.spawn(move |front| async move {
             let results = join_all(lot.iter().map(|question| front.service.warm(question))).await;
-            front.service.node.board.hot_names_done.fetch_add(size.into(), Relaxed);
+            front
+                .service
+                .node
+                .board
+                .hot_names_done
+                .fetch_add(size.into(), Relaxed);
             results.iter().filter(|&&answered| !answered).count()
         }));
-        let excess = if size == 0 { open.len() } else { open.len().saturating_sub(MAX_OPEN_LOTS) };
-        failed += open.drain(..excess).filter_map(|lot| lot.blocking_recv().ok()).sum::<usize>();
+        let excess = if size == 0 {
+            open.len()
+        } else {
+            open.len().saturating_sub(MAX_OPEN_LOTS)
+        };
+        failed += open
+            .drain(..excess)
+            .filter_map(|lot| lot.blocking_recv().ok())
+            .sum::<usize>();
         let done = board.hot_names_done.load(Relaxed);
         if size == 0 {
             board.hot_names_total.store(done, Relaxed);

@@ -75,7 +75,10 @@ impl From<Code> for Item {
 
 impl From<&Answer<'_>> for Item {
     fn from(answer: &Answer<'_>) -> Self {
-        match (answer.rcode(), answer.address().map(|address| Self(address.octets()))) {
+        match (
+            answer.rcode(),
+            answer.address().map(|address| Self(address.octets())),
+        ) {
             (rcode::NOERROR, Some(item)) if item.is_code() => Code::ReservedAddress.into(),
             (rcode::NOERROR, Some(item)) => item,
             (rcode::NOERROR, None) => Code::NoAddress.into(),
@@ -101,7 +104,9 @@ pub fn message_len(stream: &[u8]) -> Result<Option<usize>, BadMessage> {
     if stream.get(4..8).is_some_and(|magic| magic != MAGIC) {
         return Err(BadMessage::Foreign);
     }
-    let (Some(length), Some(number), true) = (be32(stream, 0), be32(stream, 8), stream.len() >= HEADER) else {
+    let (Some(length), Some(number), true) =
+        (be32(stream, 0), be32(stream, 8), stream.len() >= HEADER)
+    else {
         return Ok(None);
     };
     match length as usize {
@@ -114,7 +119,11 @@ pub fn message_len(stream: &[u8]) -> Result<Option<usize>, BadMessage> {
 fn open(message: &[u8]) -> Result<(u32, &[u8]), BadMessage> {
     let length = message_len(message)?.ok_or(BadMessage::Foreign)?;
     let number = be32(message, 8).ok_or(BadMessage::Foreign)?;
-    if length == message.len() { Ok((number, &message[HEADER..])) } else { Err(BadMessage::Malformed(number)) }
+    if length == message.len() {
+        Ok((number, &message[HEADER..]))
+    } else {
+        Err(BadMessage::Malformed(number))
+    }
 }
 
 /// A well-formed request.
@@ -139,7 +148,11 @@ impl<'a> Request<'a> {
         if at > body.len() || count > MAX_NAMES {
             return Err(BadMessage::Malformed(number));
         }
-        Ok(Self { number, count, body })
+        Ok(Self {
+            number,
+            count,
+            body,
+        })
     }
 
     /// Reads a datagram.
@@ -180,8 +193,16 @@ impl<'a> Reply<'a> {
     /// Reads a whole message.
     pub fn parse(message: &'a [u8]) -> Result<Self, BadMessage> {
         let (number, body) = open(message)?;
-        let reply = Self { number, flags: message[HEADER - 1], body };
-        if body.len().is_multiple_of(reply.item_len()) { Ok(reply) } else { Err(BadMessage::Malformed(number)) }
+        let reply = Self {
+            number,
+            flags: message[HEADER - 1],
+            body,
+        };
+        if body.len().is_multiple_of(reply.item_len()) {
+            Ok(reply)
+        } else {
+            Err(BadMessage::Malformed(number))
+        }
     }
 
     pub fn is_second(&self) -> bool {
@@ -195,10 +216,15 @@ impl<'a> Reply<'a> {
 
     /// Each item, with the index of its name in the request.
     pub fn items(&self) -> impl ExactSizeIterator<Item = (usize, Item)> + use<'a> {
-        self.body.chunks_exact(self.item_len()).enumerate().map(|(position, bytes)| match *bytes {
-            [high, low, a, b, c, d] => (u16::from_be_bytes([high, low]).into(), Item([a, b, c, d])),
-            _ => (position, Item([bytes[0], bytes[1], bytes[2], bytes[3]])),
-        })
+        self.body
+            .chunks_exact(self.item_len())
+            .enumerate()
+            .map(|(position, bytes)| match *bytes {
+                [high, low, a, b, c, d] => {
+                    (u16::from_be_bytes([high, low]).into(), Item([a, b, c, d]))
+                }
+                _ => (position, Item([bytes[0], bytes[1], bytes[2], bytes[3]])),
+            })
     }
 
     fn item_len(&self) -> usize {
@@ -207,7 +233,11 @@ impl<'a> Reply<'a> {
 }
 
 /// Appends a request. A name too long for its length byte goes as an empty one, which is no host name either.
-pub fn write_request<'a>(out: &mut Vec<u8>, number: u32, names: impl IntoIterator<Item = &'a [u8]>) {
+pub fn write_request<'a>(
+    out: &mut Vec<u8>,
+    number: u32,
+    names: impl IntoIterator<Item = &'a [u8]>,
+) {
     write_message(out, number, |out| {
         for name in names {
             let length = u8::try_from(name.len()).unwrap_or(0);
@@ -220,7 +250,11 @@ pub fn write_request<'a>(out: &mut Vec<u8>, number: u32, names: impl IntoIterato
 
 /// Appends a first reply.
 pub fn write_first(out: &mut Vec<u8>, number: u32, items: impl IntoIterator<Item = Item>) {
-    write_message(out, number, |out| items.into_iter().fold(0, |flags, item| flags | write_item(out, item)));
+    write_message(out, number, |out| {
+        items
+            .into_iter()
+            .fold(0, |flags, item| flags | write_item(out, item))
+    });
 }
 
 /// Appends a second reply. The indexes must ascend.

@@ -66,14 +66,18 @@ pub enum Frame<'a> {
 
 /// The peer does not speak the link protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("a malformed link frame; check that both ends have the same TLS settings and that this is a link port")]
+#[error(
+    "a malformed link frame; check that both ends have the same TLS settings and that this is a link port"
+)]
 pub struct BadFrame;
 
 impl<'a> Frame<'a> {
     /// The frame that starts `stream` and its length, once it is whole.
     #[inline]
     pub fn parse(stream: &'a [u8]) -> Result<Option<(Self, usize)>, BadFrame> {
-        let Some(length) = be32(stream, 0).map(|length| length as usize) else { return Ok(None) };
+        let Some(length) = be32(stream, 0).map(|length| length as usize) else {
+            return Ok(None);
+        };
         if !(HEADER..=MAX_FRAME).contains(&length) {
             return Err(BadFrame);
         }
@@ -89,18 +93,34 @@ impl<'a> Frame<'a> {
         Some(match frame[4] {
             HELLO => {
                 let body = body.strip_prefix(MAGIC)?;
-                Self::Hello { version: be16(body, 0)?, cluster: &body[2..] }
+                Self::Hello {
+                    version: be16(body, 0)?,
+                    cluster: &body[2..],
+                }
             }
             PING => Self::Ping,
             PONG => Self::Pong,
             QUERY => {
                 let (client, message) = read_client(body)?;
-                Self::Query { tag, client, wants_scope: body[0] & WANTS_SCOPE != 0, message }
+                Self::Query {
+                    tag,
+                    client,
+                    wants_scope: body[0] & WANTS_SCOPE != 0,
+                    message,
+                }
             }
-            BATCH => read_client(body).map(|(client, message)| Self::Batch { tag, client, message })?,
+            BATCH => read_client(body).map(|(client, message)| Self::Batch {
+                tag,
+                client,
+                message,
+            })?,
             REPLY => {
                 let (&scope, message) = body.split_first()?;
-                Self::Reply { tag, scope: (scope != NO_SCOPE).then_some(scope), message }
+                Self::Reply {
+                    tag,
+                    scope: (scope != NO_SCOPE).then_some(scope),
+                    message,
+                }
             }
             _ => return None,
         })
@@ -129,17 +149,30 @@ impl<'a> Frame<'a> {
             }
             Self::Ping => header(PING, 0),
             Self::Pong => header(PONG, 0),
-            Self::Query { tag, client, wants_scope, message } => {
+            Self::Query {
+                tag,
+                client,
+                wants_scope,
+                message,
+            } => {
                 header(QUERY, tag);
                 write_client(out, client, if wants_scope { WANTS_SCOPE } else { 0 });
                 out.extend_from_slice(message);
             }
-            Self::Batch { tag, client, message } => {
+            Self::Batch {
+                tag,
+                client,
+                message,
+            } => {
                 header(BATCH, tag);
                 write_client(out, client, 0);
                 out.extend_from_slice(message);
             }
-            Self::Reply { tag, scope, message } => {
+            Self::Reply {
+                tag,
+                scope,
+                message,
+            } => {
                 header(REPLY, tag);
                 out.push(scope.unwrap_or(NO_SCOPE));
                 out.extend_from_slice(message);
@@ -154,17 +187,30 @@ impl<'a> Frame<'a> {
 #[inline]
 fn read_client(body: &[u8]) -> Option<(Client, &[u8])> {
     let (&flags, rest) = body.split_first()?;
-    let transport = if flags & OVER_STREAM == 0 { Transport::Udp } else { Transport::Stream };
+    let transport = if flags & OVER_STREAM == 0 {
+        Transport::Udp
+    } else {
+        Transport::Stream
+    };
     let (address, message) = match flags & IPV6 {
-        0 => rest.split_first_chunk::<4>().map(|(address, rest)| (IpAddr::from(*address), rest))?,
-        _ => rest.split_first_chunk::<16>().map(|(address, rest)| (IpAddr::from(*address), rest))?,
+        0 => rest
+            .split_first_chunk::<4>()
+            .map(|(address, rest)| (IpAddr::from(*address), rest))?,
+        _ => rest
+            .split_first_chunk::<16>()
+            .map(|(address, rest)| (IpAddr::from(*address), rest))?,
     };
     Some((Client { address, transport }, message))
 }
 
 #[inline]
 fn write_client(out: &mut Vec<u8>, client: Client, flags: u8) {
-    let flags = flags | if client.transport == Transport::Stream { OVER_STREAM } else { 0 };
+    let flags = flags
+        | if client.transport == Transport::Stream {
+            OVER_STREAM
+        } else {
+            0
+        };
     match client.address {
         IpAddr::V4(address) => {
             let [a, b, c, d] = address.octets();

@@ -27,7 +27,11 @@ pub enum ReadError {
 
 impl From<io::Error> for ReadError {
     fn from(error: io::Error) -> Self {
-        if error.kind() == io::ErrorKind::UnexpectedEof { Self::Truncated } else { Self::Io(error) }
+        if error.kind() == io::ErrorKind::UnexpectedEof {
+            Self::Truncated
+        } else {
+            Self::Io(error)
+        }
     }
 }
 
@@ -61,7 +65,8 @@ impl<W: Write> Writer<W> {
 
     fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.file.write_all(&(bytes.len() as u32).to_be_bytes())?;
-        self.file.write_all(&xxh3_64_with_seed(bytes, self.blocks).to_be_bytes())?;
+        self.file
+            .write_all(&xxh3_64_with_seed(bytes, self.blocks).to_be_bytes())?;
         self.blocks += 1;
         self.file.write_all(bytes)
     }
@@ -80,8 +85,15 @@ impl<R: Read> Reader<R> {
             return Err(ReadError::Magic);
         }
         match u32::from_be_bytes(read(&mut file)?) {
-            found if found == version => Ok(Self { file, blocks: 0, block: Vec::new() }),
-            found => Err(ReadError::Version { found, known: version }),
+            found if found == version => Ok(Self {
+                file,
+                blocks: 0,
+                block: Vec::new(),
+            }),
+            found => Err(ReadError::Version {
+                found,
+                known: version,
+            }),
         }
     }
 

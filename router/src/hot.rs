@@ -54,7 +54,10 @@ fn network(address: IpAddr, scope: u8) -> (bool, u128) {
         IpAddr::V4(address) => u128::from(address.to_bits()) << 96,
         IpAddr::V6(address) => address.to_bits(),
     };
-    (address.is_ipv4(), bits & !u128::MAX.unbounded_shr(scope.into()))
+    (
+        address.is_ipv4(),
+        bits & !u128::MAX.unbounded_shr(scope.into()),
+    )
 }
 
 impl Entry {
@@ -66,42 +69,79 @@ impl Entry {
 impl HotAnswers {
     pub(crate) fn new(entries: usize) -> Self {
         let counts = vec![Count::default(); entries * COUNTERS_PER_ENTRY].into();
-        Self { pairs: vec![Default::default(); entries.div_ceil(2)].into(), counts }
+        Self {
+            pairs: vec![Default::default(); entries.div_ceil(2)].into(),
+            counts,
+        }
     }
 
     /// The reply for `query`, whose name has `hash`; or else whether it is asked often enough to be worth keeping.
     #[inline]
-    pub(crate) fn find(&mut self, query: &Query<'_>, hash: u64, client: Client, now: Now) -> Result<&[u8], bool> {
+    pub(crate) fn find(
+        &mut self,
+        query: &Query<'_>,
+        hash: u64,
+        client: Client,
+        now: Now,
+    ) -> Result<&[u8], bool> {
         let (shape, name) = (query.shape(client.transport), query.question.name.wire());
         let key = key(hash, shape);
         let has_name = |entry: &Entry| {
-            entry.reply.get(HEADER..HEADER + name.len()).is_some_and(|own| own.eq_ignore_ascii_case(name))
+            entry
+                .reply
+                .get(HEADER..HEADER + name.len())
+                .is_some_and(|own| own.eq_ignore_ascii_case(name))
         };
         let pair = &self.pairs[index((key >> 32) as u32, self.pairs.len())];
-        match pair.iter().find(|entry| entry.serves(key, shape, client.address) && has_name(entry)) {
+        match pair
+            .iter()
+            .find(|entry| entry.serves(key, shape, client.address) && has_name(entry))
+        {
             Some(entry) if now.micros() < entry.until => return Ok(&entry.reply),
             Some(entry) if now.micros() < entry.until + LIFE_MICROS / 4 => return Err(true),
             _ => {}
         }
         let count = &mut self.counts[index((key >> 16) as u32, self.counts.len())];
-        let own = Count { key: (key >> 48) as u16, second: (now.micros() / LIFE_MICROS) as u8, asked: 1 };
+        let own = Count {
+            key: (key >> 48) as u16,
+            second: (now.micros() / LIFE_MICROS) as u8,
+            asked: 1,
+        };
         *count = match count.asked {
             _ if count.second != own.second => own,
-            asked if count.key == own.key => Count { asked: asked.saturating_add(1), ..own },
+            asked if count.key == own.key => Count {
+                asked: asked.saturating_add(1),
+                ..own
+            },
             0 | 1 => own,
-            asked => Count { asked: asked - 1, ..*count },
+            asked => Count {
+                asked: asked - 1,
+                ..*count
+            },
         };
         Err(count.key == own.key && count.asked >= HOT)
     }
 
     /// Keeps the reply to a query that was sent at `asked`, if there is room.
-    pub(crate) fn store(&mut self, query: &Query<'_>, client: Client, scope: u8, reply: &[u8], asked: Now) {
+    pub(crate) fn store(
+        &mut self,
+        query: &Query<'_>,
+        client: Client,
+        scope: u8,
+        reply: &[u8],
+        asked: Now,
+    ) {
         let shape = query.shape(client.transport);
         let key = key(query.question.name.placement(), shape);
         let pair = &mut self.pairs[index((key >> 32) as u32, self.pairs.len())];
-        let own = pair.iter().position(|entry| entry.serves(key, shape, client.address));
+        let own = pair
+            .iter()
+            .position(|entry| entry.serves(key, shape, client.address));
         let place = own.or_else(|| pair.iter().position(|entry| entry.until <= asked.micros()));
-        let Some(entry) = place.filter(|_| reply.len() <= UDP_PAYLOAD.into()).map(|place| &mut pair[place]) else {
+        let Some(entry) = place
+            .filter(|_| reply.len() <= UDP_PAYLOAD.into())
+            .map(|place| &mut pair[place])
+        else {
             return;
         };
         let mut kept = std::mem::take(&mut entry.reply);
@@ -110,6 +150,13 @@ impl HotAnswers {
         kept.extend_from_slice(reply);
         // Its TTLs are what they will be at the end of the second.
         let until = dns::lower_ttls(&mut kept, 1).map_or(0, |()| asked.micros() + LIFE_MICROS);
-        *entry = Entry { key, shape, until, network: network(client.address, scope), scope, reply: kept };
+        *entry = Entry {
+            key,
+            shape,
+            until,
+            network: network(client.address, scope),
+            scope,
+            reply: kept,
+        };
     }
 }

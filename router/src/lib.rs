@@ -61,27 +61,61 @@ pub fn check(config: &Config) -> anyhow::Result<()> {
 }
 
 fn identity(config: &Config) -> anyhow::Result<Identity> {
-    let files = config.cluster_tls(config.join.iter().find(|target| !target.is_loopback()))?.map(TlsFiles::from);
-    Ok(files.map(|files| Identity::load(files, shardns_cluster::Role::Router)).transpose()?.unwrap_or_default())
+    let files = config
+        .cluster_tls(config.join.iter().find(|target| !target.is_loopback()))?
+        .map(TlsFiles::from);
+    Ok(files
+        .map(|files| Identity::load(files, shardns_cluster::Role::Router))
+        .transpose()?
+        .unwrap_or_default())
 }
 
 async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
-    let (mut termination, mut reloader) = (Termination::new()?, Reloader::new(source, &config, [])?);
-    let (identity, sockets, gate) = (identity(&config)?, Sockets::bind(&config)?, Gate::new(&config));
+    let (mut termination, mut reloader) =
+        (Termination::new()?, Reloader::new(source, &config, [])?);
+    let (identity, sockets, gate) = (
+        identity(&config)?,
+        Sockets::bind(&config)?,
+        Gate::new(&config),
+    );
     let http_listeners = listen::bind("http", &config.listen.http, config.bind)?;
     let renewed = identity.clone();
     tokio::spawn(config.tls.renew(move || renewed.reload())?);
 
-    let mut targets = config.join.iter().map(ToString::to_string).collect::<Vec<_>>();
+    let mut targets = config
+        .join
+        .iter()
+        .map(ToString::to_string)
+        .collect::<Vec<_>>();
     targets.extend(targets.is_empty().then(|| "127.0.0.1:1055".into()));
-    let address = || config.listen.dns.addresses(config.bind).next().map(|address| address.to_string());
-    let name = config.name.clone().or_else(address).unwrap_or_else(|| "router".into());
+    let address = || {
+        config
+            .listen
+            .dns
+            .addresses(config.bind)
+            .next()
+            .map(|address| address.to_string())
+    };
+    let name = config
+        .name
+        .clone()
+        .or_else(address)
+        .unwrap_or_else(|| "router".into());
     let watch = Watch::new(config.cluster.name.clone(), name, targets, identity.clone());
     let (workers, is_stopping) = Default::default();
-    let router = Arc::new(Router { config, identity, watch, changes: watch::Sender::new(()), workers, is_stopping });
+    let router = Arc::new(Router {
+        config,
+        identity,
+        watch,
+        changes: watch::Sender::new(()),
+        workers,
+        is_stopping,
+    });
 
     let shared = router.clone();
-    let workers = Workers::start(router.config.workers(), gate.clone(), move || Worker::start(shared.clone()))?;
+    let workers = Workers::start(router.config.workers(), gate.clone(), move || {
+        Worker::start(shared.clone())
+    })?;
     observe::serve_http(http_listeners, &router, &gate, &Meter::start());
     let first_links = async {
         let linked = async {
@@ -128,12 +162,21 @@ impl Router {
     }
 
     fn open(&self) -> usize {
-        self.workers.lock().iter().map(|gauges| gauges.open.load(Relaxed)).sum()
+        self.workers
+            .lock()
+            .iter()
+            .map(|gauges| gauges.open.load(Relaxed))
+            .sum()
     }
 
     /// The least of a gauge over all workers.
     fn least(&self, gauge: impl Fn(&Gauges) -> &AtomicUsize) -> usize {
-        self.workers.lock().iter().map(|gauges| gauge(gauges).load(Relaxed)).min().unwrap_or(0)
+        self.workers
+            .lock()
+            .iter()
+            .map(|gauges| gauge(gauges).load(Relaxed))
+            .min()
+            .unwrap_or(0)
     }
 }
 
@@ -150,15 +193,25 @@ impl Role for Router {
 
     fn metrics(&self, metrics: &mut Metrics) {
         let table = self.watch.table.load();
-        metrics.table(table.count(true), table.count(false), table.fingerprint());
+        metrics.table(table.live_count(), table.dead_count(), table.fingerprint());
         metrics.gauge(
             "links_up",
             "Live nodes that every worker has a link to",
             &[],
             self.least(|gauges| &gauges.links_up) as f64,
         );
-        metrics.gauge("watch_up", "Whether a node is sending the table", &[], self.watch.is_connected().into());
-        metrics.gauge("open_queries", "Queries that wait for an answer", &[], self.open() as f64);
+        metrics.gauge(
+            "watch_up",
+            "Whether a node is sending the table",
+            &[],
+            self.watch.is_connected().into(),
+        );
+        metrics.gauge(
+            "open_queries",
+            "Queries that wait for an answer",
+            &[],
+            self.open() as f64,
+        );
     }
 
     async fn status(&self) -> ClusterStatus {

@@ -38,7 +38,11 @@ pub(crate) struct Peer {
 
 impl Peer {
     pub(crate) fn start(worker: &Rc<Worker>, node: &Member) -> Rc<Self> {
-        let peer = Rc::new(Self { node: node.clone(), is_live: node.is_live().into(), link: RefCell::default() });
+        let peer = Rc::new(Self {
+            node: node.clone(),
+            is_live: node.is_live().into(),
+            link: RefCell::default(),
+        });
         if node.is_live() {
             // A new node is trusted to be there: its queries queue on the link while that connects.
             let link = Link::new(worker, &peer);
@@ -86,7 +90,10 @@ async fn keep_connected(worker: Rc<Worker>, node: Member, mut link: Rc<Link>) {
             Counter::Failovers.add();
             tracing::warn!(node = %node.name, address = %node.link, %error, open = link.open(), "no link; failing over");
         }
-        link.open.take().drain().for_each(|open| worker.resend(open));
+        link.open
+            .take()
+            .drain()
+            .for_each(|open| worker.resend(open));
         tokio::time::sleep(retry).await;
         retry = LAST_RETRY.min(retry * 2);
         let Some(peer) = is_wanted() else { return };
@@ -121,7 +128,13 @@ impl Link {
             abandoned,
         });
         let cluster = worker.router.config.cluster.name.as_bytes();
-        link.outbox.push(|out| Frame::Hello { version: link::VERSION, cluster }.write(out));
+        link.outbox.push(|out| {
+            Frame::Hello {
+                version: link::VERSION,
+                cluster,
+            }
+            .write(out)
+        });
         worker.links.borrow_mut().push(link.clone());
         link
     }
@@ -147,19 +160,37 @@ impl Link {
         let (quiet, mut open) = (self.quiet_ticks.get() + 1, self.open.borrow_mut());
         self.quiet_ticks.set(quiet);
         let is_over = match self.pinged_at.get() {
-            _ if self.outbox.is_closed() || open.is_empty() && self.peer.strong_count() == 0 => true,
+            _ if self.outbox.is_closed() || open.is_empty() && self.peer.strong_count() == 0 => {
+                true
+            }
             Some(pinged_at) => {
-                let patience = if has_alternative && !open.is_empty() { PATIENCE } else { LONG_PATIENCE };
+                let patience = if has_alternative && !open.is_empty() {
+                    PATIENCE
+                } else {
+                    LONG_PATIENCE
+                };
                 let names = || {
                     open.iter()
-                        .map(|(_, open)| if let Open::Share(share) = open { share.unanswered() } else { 0 })
+                        .map(|(_, open)| {
+                            if let Open::Share(share) = open {
+                                share.unanswered()
+                            } else {
+                                0
+                            }
+                        })
                         .sum::<usize>()
                 };
-                let late =
-                    (quiet - pinged_at).checked_sub(patience + self.greeted_after.get().unwrap_or(0).min(PATIENCE));
+                let late = (quiet - pinged_at)
+                    .checked_sub(patience + self.greeted_after.get().unwrap_or(0).min(PATIENCE));
                 late.is_some_and(|late| late as usize > names() / NAMES_PER_TICK)
             }
-            None if quiet >= if open.is_empty() { PING_IDLE } else { PING_BUSY } => {
+            None if quiet
+                >= if open.is_empty() {
+                    PING_IDLE
+                } else {
+                    PING_BUSY
+                } =>
+            {
                 self.pinged_at.set(Some(quiet));
                 self.outbox.push(|out| Frame::Ping.write(out));
                 open.shrink_to_fit();
@@ -178,15 +209,18 @@ impl Link {
         let (mut fault, mut partial) = (None, 0);
         let read = |bytes: &[u8], now| {
             let step = match Frame::parse(bytes) {
-                Ok(Some((frame, length))) => {
-                    self.receive(worker, frame, now).map(|()| Step::Consumed(length)).map_err(io::Error::other)
-                }
+                Ok(Some((frame, length))) => self
+                    .receive(worker, frame, now)
+                    .map(|()| Step::Consumed(length))
+                    .map_err(io::Error::other),
                 Ok(None) => Ok(Step::Incomplete),
                 Err(error) => Err(io::Error::other(error)),
             };
             // The start of a frame is shown again on every turn, and is news only when it has grown.
             let is_partial = matches!(step, Ok(Step::Incomplete));
-            if std::mem::replace(&mut partial, if is_partial { bytes.len() } else { 0 }) != bytes.len() {
+            if std::mem::replace(&mut partial, if is_partial { bytes.len() } else { 0 })
+                != bytes.len()
+            {
                 self.quiet_ticks.set(0);
                 self.pinged_at.set(Some(0).filter(|_| !self.is_up()));
             }
@@ -200,12 +234,23 @@ impl Link {
     }
 
     #[inline]
-    fn receive(self: &Rc<Self>, worker: &Worker, frame: Frame<'_>, now: Now) -> Result<(), &'static str> {
+    fn receive(
+        self: &Rc<Self>,
+        worker: &Worker,
+        frame: Frame<'_>,
+        now: Now,
+    ) -> Result<(), &'static str> {
         match frame {
-            Frame::Reply { tag, scope, message } if self.is_up() => {
+            Frame::Reply {
+                tag,
+                scope,
+                message,
+            } if self.is_up() => {
                 let (tag, mut all) = (tag as usize, self.open.borrow_mut());
                 if let Open::Share(share) = all.get_mut(tag).ok_or("a reply to nothing")?
-                    && !share.receive(message, now).ok_or("a malformed batch reply")?
+                    && !share
+                        .receive(message, now)
+                        .ok_or("a malformed batch reply")?
                 {
                     return Ok(());
                 }
@@ -214,14 +259,19 @@ impl Link {
                 }
             }
             Frame::Pong => {}
-            Frame::Hello { version: link::VERSION, cluster }
-                if cluster == worker.router.config.cluster.name.as_bytes() =>
-            {
+            Frame::Hello {
+                version: link::VERSION,
+                cluster,
+            } if cluster == worker.router.config.cluster.name.as_bytes() => {
                 self.greeted_after.set(Some(self.quiet_ticks.get() / 2));
-                self.peer.upgrade().inspect(|peer| drop(peer.link.replace(Some(self.clone()))));
+                self.peer
+                    .upgrade()
+                    .inspect(|peer| drop(peer.link.replace(Some(self.clone()))));
                 worker.count_links();
             }
-            Frame::Hello { .. } => return Err("the node is of another cluster, or speaks another version"),
+            Frame::Hello { .. } => {
+                return Err("the node is of another cluster, or speaks another version");
+            }
             _ => return Err("a frame out of turn"),
         }
         Ok(())

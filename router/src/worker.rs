@@ -55,7 +55,11 @@ impl Routes {
     #[inline]
     pub(crate) fn pick(&self, hash: u64) -> Option<usize> {
         let is_linked = |node: usize| self.peers[node].has_link();
-        let live = || self.table.owner_among(hash, |node| self.table.nodes()[node].is_live() && is_linked(node));
+        let live = || {
+            self.table.owner_among(hash, |node| {
+                self.table.nodes()[node].is_live() && is_linked(node)
+            })
+        };
         self.table
             .owner(hash)
             .filter(|&owner| is_linked(owner))
@@ -80,9 +84,17 @@ pub(crate) struct Worker {
 impl Worker {
     pub(crate) fn start(router: Arc<Router>) -> Rc<Self> {
         let (hot, gauges) = (&router.config.hot_answers, Arc::<Gauges>::default());
-        let hot = hot.enabled.then(|| RefCell::new(HotAnswers::new(hot.entries)));
+        let hot = hot
+            .enabled
+            .then(|| RefCell::new(HotAnswers::new(hot.entries)));
         router.workers.lock().push(gauges.clone());
-        let worker = Rc::new(Self { router, routes: RefCell::default(), links: RefCell::default(), hot, gauges });
+        let worker = Rc::new(Self {
+            router,
+            routes: RefCell::default(),
+            links: RefCell::default(),
+            hot,
+            gauges,
+        });
         tokio::task::spawn_local(worker.clone().keep_links());
         worker
     }
@@ -108,8 +120,14 @@ impl Worker {
     fn adopt_table(self: &Rc<Self>) {
         let (table, old) = (self.router.watch.table.load_full(), self.routes.take());
         let peer = |node: &shardns_cluster::Member| {
-            let known = old.table.index_of(&node.name).map(|index| &old.peers[index]);
-            known.filter(|peer| peer.carries_on_as(node)).cloned().unwrap_or_else(|| Peer::start(self, node))
+            let known = old
+                .table
+                .index_of(&node.name)
+                .map(|index| &old.peers[index]);
+            known
+                .filter(|peer| peer.carries_on_as(node))
+                .cloned()
+                .unwrap_or_else(|| Peer::start(self, node))
         };
         let peers = table.nodes().iter().map(peer).collect();
         self.routes.replace(Routes { table, peers });
@@ -118,9 +136,14 @@ impl Worker {
 
     pub(crate) fn count_links(&self) {
         let Routes { table, peers } = &*self.routes.borrow();
-        let up = peers.iter().zip(table.nodes()).filter(|(peer, _)| peer.link().is_some_and(|link| link.is_up()));
+        let up = peers
+            .iter()
+            .zip(table.nodes())
+            .filter(|(peer, _)| peer.link().is_some_and(|link| link.is_up()));
         self.gauges.usable_links.store(up.clone().count(), Relaxed);
-        self.gauges.links_up.store(up.filter(|(_, node)| node.is_live()).count(), Relaxed);
+        self.gauges
+            .links_up
+            .store(up.filter(|(_, node)| node.is_live()).count(), Relaxed);
     }
 
     /// Whether `link` may take more, by `limits.link_queue`.
@@ -135,17 +158,29 @@ impl Worker {
     #[inline]
     fn forward(&self, query: &Query<'_>, hash: u64, wants_scope: bool, open: OpenQuery) {
         let routes = self.routes.borrow();
-        let why = match routes.pick(hash).and_then(|node| routes.link(node)).filter(|_| open.tries < MAX_TRIES) {
+        let why = match routes
+            .pick(hash)
+            .and_then(|node| routes.link(node))
+            .filter(|_| open.tries < MAX_TRIES)
+        {
             Some(link) if self.has_room(&link) => {
                 let (client, message) = (open.client, query.message);
-                return link
-                    .send(Open::Query(open), |tag, out| Frame::Query { tag, client, wants_scope, message }.write(out));
+                return link.send(Open::Query(open), |tag, out| {
+                    Frame::Query {
+                        tag,
+                        client,
+                        wants_scope,
+                        message,
+                    }
+                    .write(out)
+                });
             }
             Some(_) => Extended::OVERLOADED,
             None => Extended::NOT_READY,
         };
         Counter::Failures.add();
-        open.responder.send(|out| dns::write_empty(out, query, rcode::SERVFAIL, Some(why)));
+        open.responder
+            .send(|out| dns::write_empty(out, query, rcode::SERVFAIL, Some(why)));
     }
 
     /// Passes a node's reply on to its client.
@@ -156,7 +191,8 @@ impl Worker {
         if let (Some(hot), Some(scope)) = (&self.hot, scope)
             && let Some(query) = Query::reread(&open.message)
         {
-            hot.borrow_mut().store(&query, open.client, scope, reply, open.since);
+            hot.borrow_mut()
+                .store(&query, open.client, scope, reply, open.since);
         }
     }
 
@@ -167,12 +203,17 @@ impl Worker {
             Open::Share(share) => share.resend(self),
             Open::Query(open) => {
                 let message = Buffer::copy_of(&open.message);
-                let Some(query) = Query::reread(&message) else { return };
+                let Some(query) = Query::reread(&message) else {
+                    return;
+                };
                 self.forward(
                     &query,
                     query.question.name.placement(),
                     false,
-                    OpenQuery { tries: open.tries + 1, ..open },
+                    OpenQuery {
+                        tries: open.tries + 1,
+                        ..open
+                    },
                 );
             }
         }
@@ -201,7 +242,14 @@ impl Service for Worker {
         self.forward(query, hash, wants_scope, open);
     }
 
-    fn batch(self: &Rc<Self>, request: Request<'_>, client: Client, now: Now, responder: &Responder, memory: Grant) {
+    fn batch(
+        self: &Rc<Self>,
+        request: Request<'_>,
+        client: Client,
+        now: Now,
+        responder: &Responder,
+        memory: Grant,
+    ) {
         batch::start(self, request, client, now, responder, memory);
     }
 }

@@ -14,6 +14,16 @@ impl Now {
         Self(START.elapsed().as_micros() as u64)
     }
 
+    /// The moment so many milliseconds after the start, for tests and simulations.
+    pub const fn from_millis(millis: u64) -> Self {
+        Self(millis * 1000)
+    }
+
+    /// How long it is from the present to this moment; zero if it has passed.
+    pub fn remaining(self) -> Duration {
+        self.since(Self::read())
+    }
+
     pub fn micros(self) -> u64 {
         self.0
     }
@@ -27,7 +37,23 @@ impl Now {
     }
 }
 
+impl std::ops::Add<Duration> for Now {
+    type Output = Self;
+
+    fn add(self, period: Duration) -> Self {
+        Self(self.0.saturating_add(period.as_micros() as u64))
+    }
+}
+
+/// Sleeps until the clock reads `moment` or later.
+pub async fn sleep_until(moment: Now) {
+    tokio::time::sleep_until((*START + Duration::from_micros(moment.0)).into()).await;
+}
+
 /// The wall clock, which may jump.
 pub fn unix_millis() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+    SystemTime::UNIX_EPOCH
+        .elapsed()
+        .unwrap_or_default()
+        .as_millis() as u64
 }

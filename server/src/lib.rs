@@ -16,5 +16,5 @@ pub mod stream;
 mod workers;
 
 pub use front::{Front, Gate, Service};
-pub use responder::Responder;
+pub use responder::{Responder, Reuse};
 pub use workers::{Termination, Workers, run_control};

@@ -23,14 +23,22 @@ pub struct Grant(Arc<Budget>, usize);
 
 impl Budget {
     pub fn new(limit: usize, refusals: Counter) -> Arc<Self> {
-        Arc::new(Self { limit, used: AtomicUsize::new(0), refusals })
+        Arc::new(Self {
+            limit,
+            used: AtomicUsize::new(0),
+            refusals,
+        })
     }
 
     /// Lends `amount` out, or counts a refusal.
     pub fn take(self: &Arc<Self>, amount: usize) -> Option<Grant> {
-        let taken =
-            self.used.fetch_update(Relaxed, Relaxed, |used| Some(used + amount).filter(|&sum| sum <= self.limit));
-        taken.map(|_| Grant(self.clone(), amount)).map_err(|_| self.refusals.add()).ok()
+        let taken = self.used.fetch_update(Relaxed, Relaxed, |used| {
+            Some(used + amount).filter(|&sum| sum <= self.limit)
+        });
+        taken
+            .map(|_| Grant(self.clone(), amount))
+            .map_err(|_| self.refusals.add())
+            .ok()
     }
 
     pub fn used(&self) -> usize {
@@ -41,7 +49,10 @@ impl Budget {
 impl Grant {
     /// Takes `more` from the same budget, and says whether there was that much.
     pub fn grow(&mut self, more: usize) -> bool {
-        self.0.take(more).map(|mut extra| self.1 += std::mem::take(&mut extra.1)).is_some()
+        self.0
+            .take(more)
+            .map(|mut extra| self.1 += std::mem::take(&mut extra.1))
+            .is_some()
     }
 
     pub(crate) fn amount(&self) -> usize {
@@ -71,7 +82,7 @@ pub struct Connections {
 }
 
 /// One connection's place in [`Connections`].
-pub struct Seat {
+pub struct Permit {
     table: Arc<Connections>,
     client: u128,
     _grant: Grant,
@@ -79,10 +90,14 @@ pub struct Seat {
 
 impl Connections {
     pub fn new(limit: usize, per_client: usize) -> Arc<Self> {
-        Arc::new(Self { all: Budget::new(limit, Counter::LimitConnections), per_client, clients: Mutex::default() })
+        Arc::new(Self {
+            all: Budget::new(limit, Counter::LimitConnections),
+            per_client,
+            clients: Mutex::default(),
+        })
     }
 
-    pub fn admit(self: &Arc<Self>, address: IpAddr) -> Option<Seat> {
+    pub fn admit(self: &Arc<Self>, address: IpAddr) -> Option<Permit> {
         let (_grant, client) = (self.all.take(1)?, client_key(address));
         let mut clients = self.clients.lock();
         let count = clients.entry(client).or_default();
@@ -91,7 +106,11 @@ impl Connections {
             return None;
         }
         *count += 1;
-        Some(Seat { table: self.clone(), client, _grant })
+        Some(Permit {
+            table: self.clone(),
+            client,
+            _grant,
+        })
     }
 
     pub fn open(&self) -> usize {
@@ -99,7 +118,7 @@ impl Connections {
     }
 }
 
-impl Drop for Seat {
+impl Drop for Permit {
     fn drop(&mut self) {
         let mut clients = self.table.clients.lock();
         if let Some(count @ 2..) = clients.remove(&self.client) {
@@ -125,13 +144,23 @@ pub(crate) struct RateLimit {
 impl RateLimit {
     pub(crate) fn new(per_second: u32) -> Self {
         let paid_at = (0..RATE_PLACES).map(|_| AtomicU64::new(0)).collect();
-        Self { nanos_per_query: BURST_NANOS / u64::from(per_second), seed: rand::random(), paid_at }
+        Self {
+            nanos_per_query: BURST_NANOS / u64::from(per_second),
+            seed: rand::random(),
+            paid_at,
+        }
     }
 
     pub(crate) fn admit(&self, address: IpAddr, queries: usize, now: Now) -> bool {
-        let hash = xxhash_rust::xxh3::xxh3_64_with_seed(&client_key(address).to_ne_bytes(), self.seed);
-        let (now, cost) = (now.micros() * 1000, (self.nanos_per_query * queries as u64).min(MAX_DEBT_NANOS));
+        let hash =
+            xxhash_rust::xxh3::xxh3_64_with_seed(&client_key(address).to_ne_bytes(), self.seed);
+        let (now, cost) = (
+            now.micros() * 1000,
+            (self.nanos_per_query * queries as u64).min(MAX_DEBT_NANOS),
+        );
         let charge = |paid_at: u64| (paid_at < now + BURST_NANOS).then(|| paid_at.max(now) + cost);
-        self.paid_at[hash as usize % RATE_PLACES].fetch_update(Relaxed, Relaxed, charge).is_ok()
+        self.paid_at[hash as usize % RATE_PLACES]
+            .fetch_update(Relaxed, Relaxed, charge)
+            .is_ok()
     }
 }

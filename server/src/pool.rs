@@ -45,12 +45,17 @@ impl Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let Some(class) = (self.0.capacity() / SMALLEST).checked_ilog2() else { return };
+        let Some(class) = (self.0.capacity() / SMALLEST).checked_ilog2() else {
+            return;
+        };
         // A thread that is ending has no pool any more, and needs none.
         let _ = POOL.try_with(|pool| {
             let mut pool = pool.borrow_mut();
             let room = CLASS_BYTES / self.0.capacity();
-            if let Some(class) = pool.get_mut(class as usize).filter(|class| class.free.len() < room) {
+            if let Some(class) = pool
+                .get_mut(class as usize)
+                .filter(|class| class.free.len() < room)
+            {
                 self.0.clear();
                 class.free.push(std::mem::take(&mut self.0));
             }
@@ -89,10 +94,20 @@ mod tests {
     #[test]
     fn buffers_are_reused_and_a_burst_is_given_back() {
         let free = || POOL.with_borrow(|pool| pool[1].free.len());
-        drop((0..100).map(|_| Buffer::with_capacity(300)).collect::<Vec<_>>());
+        drop(
+            (0..100)
+                .map(|_| Buffer::with_capacity(300))
+                .collect::<Vec<_>>(),
+        );
         trim();
         assert_eq!(free(), 100);
-        assert_eq!((Buffer::copy_of(&[7; 400]).capacity(), Buffer::with_capacity(512).len()), (512, 0));
+        assert_eq!(
+            (
+                Buffer::copy_of(&[7; 400]).capacity(),
+                Buffer::with_capacity(512).len()
+            ),
+            (512, 0)
+        );
         trim();
         assert_eq!(free(), 2, "two were in use at once");
     }

@@ -9,6 +9,15 @@ use crate::listen::udp::Replies;
 use crate::socket::Path;
 use crate::stream::Outbox;
 
+/// Whether a router may give a reply to other clients.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reuse {
+    /// The reply is for the client that asked alone.
+    Never,
+    /// The reply will still be right in a second.
+    ForASecond,
+}
+
 /// Sends replies to one query or batch. Making or cloning one allocates nothing.
 #[derive(Clone)]
 pub struct Responder(Way);
@@ -18,7 +27,11 @@ enum Way {
     Udp(Rc<Replies>, Path),
     Dns(Lease),
     Batch(Lease),
-    Link { outbox: Rc<Outbox>, tag: u32, scope: Option<u8> },
+    Link {
+        outbox: Rc<Outbox>,
+        tag: u32,
+        scope: Option<u8>,
+    },
     Channel(mpsc::Sender<Vec<u8>>),
 }
 
@@ -47,7 +60,11 @@ impl Responder {
 
     /// Replies to the link frame with `tag`. A reusable reply carries `scope`.
     pub fn link(outbox: &Rc<Outbox>, tag: u32, scope: Option<u8>) -> Self {
-        Self(Way::Link { outbox: outbox.clone(), tag, scope })
+        Self(Way::Link {
+            outbox: outbox.clone(),
+            tag,
+            scope,
+        })
     }
 
     /// Hands the reply to a task.
@@ -58,17 +75,21 @@ impl Responder {
 
     /// Sends the message that `write` appends. No system call is made before the worker's turn ends.
     pub fn send(&self, write: impl FnOnce(&mut Vec<u8>)) {
-        self.send_reusable(false, write);
+        self.send_reusable(Reuse::Never, write);
     }
 
-    /// Like [`Self::send`]. If `reusable`, a router may give the reply to other clients for a second.
-    pub fn send_reusable(&self, reusable: bool, write: impl FnOnce(&mut Vec<u8>)) {
+    /// Like [`Self::send`]. A router learns whether it may give the reply to other clients.
+    pub fn send_reusable(&self, reuse: Reuse, write: impl FnOnce(&mut Vec<u8>)) {
         match &self.0 {
             Way::Udp(replies, path) => replies.push(*path, write),
             Way::Dns(Lease(outbox)) => outbox.push_dns(write),
             Way::Batch(Lease(outbox)) => outbox.push(write),
             Way::Link { outbox, tag, scope } => {
-                let frame = Frame::Reply { tag: *tag, scope: scope.filter(|_| reusable), message: &[] };
+                let frame = Frame::Reply {
+                    tag: *tag,
+                    scope: scope.filter(|_| reuse == Reuse::ForASecond),
+                    message: &[],
+                };
                 outbox.push(|out| frame.write_with(out, write));
             }
             Way::Channel(sender) => {

@@ -101,7 +101,11 @@ pub fn dns_message(bytes: &[u8]) -> Option<&[u8]> {
 /// Who is at the other end.
 pub enum Party {
     /// Anyone. Every other holder of the outbox counts as an open query, whose reply is awaited after a half-close.
-    Client { idle: Duration, slow: Duration, memory: Arc<Budget> },
+    Client {
+        idle: Duration,
+        slow: Duration,
+        memory: Arc<Budget>,
+    },
     /// A router. It pings, so silence means that it is gone.
     Router { silence: Duration },
     /// A node or an upstream. It is always read from, and the caller times it.
@@ -132,16 +136,20 @@ pub async fn drive(
         wrote_at: now,
     };
     let mut checks = match driver.party {
-        Party::Client { idle, slow, .. } => {
-            Some(tokio::time::interval((idle.min(slow) / 4).max(Duration::from_millis(1))))
-        }
+        Party::Client { idle, slow, .. } => Some(tokio::time::interval(
+            (idle.min(slow) / 4).max(Duration::from_millis(1)),
+        )),
         Party::Router { silence } => Some(tokio::time::interval(silence / 4)),
         Party::Server => None,
     };
     let result = loop {
         let turn = poll_fn(|context| {
             let turn = driver.poll(Pin::new(&mut stream), context);
-            while turn.is_pending() && checks.as_mut().is_some_and(|checks| checks.poll_tick(context).is_ready()) {
+            while turn.is_pending()
+                && checks
+                    .as_mut()
+                    .is_some_and(|checks| checks.poll_tick(context).is_ready())
+            {
                 driver.check(Now::read())?;
             }
             turn
@@ -178,7 +186,11 @@ struct Driver<'a, R> {
 
 impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
     /// Does one read's worth of work. True means that there may be more, false that the stream is done.
-    fn poll(&mut self, mut stream: Pin<&mut impl Stream>, context: &mut Context<'_>) -> Poll<io::Result<bool>> {
+    fn poll(
+        &mut self,
+        mut stream: Pin<&mut impl Stream>,
+        context: &mut Context<'_>,
+    ) -> Poll<io::Result<bool>> {
         self.outbox.waker.take();
         if self.outbox.is_closed() {
             return Poll::Ready(Ok(false));
@@ -190,7 +202,8 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
         let paused = self.dispatch();
         let flushed = self.poll_write(stream, context)?.is_ready();
         self.charge_backlog()?;
-        let awaits_replies = matches!(self.party, Party::Client { .. }) && (!flushed || self.open() > 0 || paused);
+        let awaits_replies =
+            matches!(self.party, Party::Client { .. }) && (!flushed || self.open() > 0 || paused);
         if self.outbox.is_closed() || (self.eof || self.finished) && !awaits_replies {
             return Poll::Ready(Ok(false));
         }
@@ -202,7 +215,11 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
     }
 
     /// Ready if the stream may hold more.
-    fn poll_read(&mut self, mut stream: Pin<&mut impl Stream>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        &mut self,
+        mut stream: Pin<&mut impl Stream>,
+        context: &mut Context<'_>,
+    ) -> Poll<io::Result<()>> {
         let was_empty = self.input.is_empty();
         if self.input.capacity() == 0 {
             self.input = Buffer::with_capacity(READ_SIZE);
@@ -215,7 +232,9 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
                 Ok(1..) if was_empty => self.read_at = Now::read(),
                 Ok(1..) => {}
                 // A TLS peer that closes without a goodbye has cut nothing short that framing would not show.
-                Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => return Poll::Ready(Err(error)),
+                Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => {
+                    return Poll::Ready(Err(error));
+                }
                 _ => self.eof = true,
             }
             if self.eof || self.input.len() == self.input.capacity() {
@@ -227,7 +246,11 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
     /// Gives the reader every whole message, unless the other end must catch up first: then it returns true.
     fn dispatch(&mut self) -> bool {
         let (mut at, mut paused) = (0, self.is_paused());
-        let now = if self.input.is_empty() { self.read_at } else { Now::read() };
+        let now = if self.input.is_empty() {
+            self.read_at
+        } else {
+            Now::read()
+        };
         while at < self.input.len() && !self.finished && !paused {
             match (self.read)(&self.input[at..], now) {
                 Step::Consumed(bytes) => (at, self.read_at) = (at + bytes, now),
@@ -248,7 +271,11 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
         paused
     }
 
-    fn poll_write(&mut self, mut stream: Pin<&mut impl Stream>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+    fn poll_write(
+        &mut self,
+        mut stream: Pin<&mut impl Stream>,
+        context: &mut Context<'_>,
+    ) -> Poll<io::Result<()>> {
         loop {
             if self.written == self.writing.len() {
                 (self.writing, self.written) = (self.outbox.bytes.take(), 0);
@@ -259,7 +286,11 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
                     self.wrote_at = Now::read();
                 }
             }
-            match ready!(stream.as_mut().poll_write(context, &self.writing[self.written..]))? {
+            match ready!(
+                stream
+                    .as_mut()
+                    .poll_write(context, &self.writing[self.written..])
+            )? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                 bytes => self.written += bytes,
             }
@@ -292,7 +323,9 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
 
     /// What a client leaves unread beyond its own allowance comes out of the memory that all clients share.
     fn charge_backlog(&mut self) -> io::Result<()> {
-        let Party::Client { memory, .. } = &self.party else { return Ok(()) };
+        let Party::Client { memory, .. } = &self.party else {
+            return Ok(());
+        };
         let excess = self.backlog().saturating_sub(2 * CLIENT_BACKLOG);
         if excess != self.grant.as_ref().map_or(0, Grant::amount) {
             self.grant = None;
@@ -304,9 +337,13 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
     fn check(&self, now: Now) -> io::Result<()> {
         let quiet = now.since(self.read_at.max(self.wrote_at));
         let counter = match self.party {
-            Party::Client { slow, .. } if self.unflushed && now.since(self.wrote_at) > slow => Counter::LimitSlow,
+            Party::Client { slow, .. } if self.unflushed && now.since(self.wrote_at) > slow => {
+                Counter::LimitSlow
+            }
             Party::Client { .. } if self.is_paused() => return Ok(()),
-            Party::Client { slow, .. } if !self.input.is_empty() && now.since(self.read_at) > slow => {
+            Party::Client { slow, .. }
+                if !self.input.is_empty() && now.since(self.read_at) > slow =>
+            {
                 Counter::LimitSlow
             }
             Party::Client { idle, .. } if self.open() == 0 && quiet > idle => Counter::LimitIdle,

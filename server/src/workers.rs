@@ -20,13 +20,19 @@ const TRIM_EVERY: Duration = Duration::from_secs(5);
 type Job<S> = Box<dyn FnOnce(&Rc<Front<S>>) + Send>;
 
 /// Runs a role on the calling thread, with logging set up.
-pub fn run_control(config: &Config, role: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+pub fn run_control(
+    config: &Config,
+    role: impl Future<Output = anyhow::Result<()>>,
+) -> anyhow::Result<()> {
     Now::read();
     observe::start_logging(&config.log);
     if let Err(error) = rlimit::increase_nofile_limit(1 << 20) {
         tracing::warn!(%error, "cannot raise the limit on open files");
     }
-    let runtime = Builder::new_current_thread().enable_all().max_blocking_threads(16).build()?;
+    let runtime = Builder::new_current_thread()
+        .enable_all()
+        .max_blocking_threads(16)
+        .build()?;
     let result = runtime.block_on(role);
     runtime.shutdown_background();
     result
@@ -37,7 +43,10 @@ pub struct Termination([Signal; 2]);
 
 impl Termination {
     pub fn new() -> io::Result<Self> {
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+        Ok(Self([
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::interrupt())?,
+        ]))
     }
 
     /// Waits for the next of either.
@@ -52,7 +61,7 @@ impl Termination {
 
 /// The control thread's handle on the workers.
 pub struct Workers<S> {
-    /// Every job holds a connection's seat or has a caller that waits for it, which bounds these queues.
+    /// Every job holds a connection's permit or has a caller that waits for it, which bounds these queues.
     jobs: Vec<mpsc::UnboundedSender<Job<S>>>,
     next: AtomicUsize,
     gate: Arc<Gate>,
@@ -70,19 +79,35 @@ impl<S: Service> Workers<S> {
             let (sender, receiver) = mpsc::unbounded_channel();
             let (started, outcome) = std::sync::mpsc::channel();
             let (gate, make) = (gate.clone(), make.clone());
-            std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
-                match Builder::new_current_thread().enable_all().build_local(LocalOptions::default()) {
-                    Ok(runtime) => runtime.block_on(async {
-                        let _ = started.send(Ok(()));
-                        work(Rc::new(Front { service: make(), gate }), receiver).await;
-                    }),
-                    Err(error) => drop(started.send(Err(error))),
-                }
-            })?;
+            std::thread::Builder::new()
+                .name(format!("worker-{index}"))
+                .spawn(move || {
+                    match Builder::new_current_thread()
+                        .enable_all()
+                        .build_local(LocalOptions::default())
+                    {
+                        Ok(runtime) => runtime.block_on(async {
+                            let _ = started.send(Ok(()));
+                            work(
+                                Rc::new(Front {
+                                    service: make(),
+                                    gate,
+                                }),
+                                receiver,
+                            )
+                            .await;
+                        }),
+                        Err(error) => drop(started.send(Err(error))),
+                    }
+                })?;
             outcome.recv()?.context("cannot start a worker")?;
             jobs.push(sender);
         }
-        Ok(Arc::new(Self { jobs, next: AtomicUsize::new(0), gate }))
+        Ok(Arc::new(Self {
+            jobs,
+            next: AtomicUsize::new(0),
+            gate,
+        }))
     }
 
     pub fn gate(&self) -> &Gate {

@@ -60,8 +60,13 @@ impl Heat {
     }
 
     pub(super) fn coldest(&self, now: Millis) -> Option<u32> {
-        let tops = self.heaps.iter().filter_map(|heap| heap.first()).map(|&slot| (self.log_heat(slot, now), slot));
-        tops.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, slot)| slot)
+        let tops = self
+            .heaps
+            .iter()
+            .filter_map(|heap| heap.first())
+            .map(|&slot| (self.log_heat(slot, now), slot));
+        tops.min_by(|a, b| a.0.total_cmp(&b.0))
+            .map(|(_, slot)| slot)
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -75,7 +80,11 @@ impl Heat {
     }
 
     fn insert(&mut self, slot: u32, log_heat: f64, uses: u8, now: Millis) {
-        self.lines[slot as usize] = Line { intercept: log_heat + fall(uses, now), place: 0, uses };
+        self.lines[slot as usize] = Line {
+            intercept: log_heat + fall(uses, now),
+            place: 0,
+            uses,
+        };
         let heap = &mut self.heaps[usize::from(uses) - 1];
         heap.push(slot);
         let last = heap.len() - 1;
@@ -87,8 +96,12 @@ impl Heat {
 fn settle(heap: &mut [u32], lines: &mut [Line], mut at: usize) {
     loop {
         let intercept = |at: usize| lines[heap[at] as usize].intercept;
-        let parent = at.checked_sub(1).map(|at| at / 2).filter(|&parent| intercept(at) < intercept(parent));
-        let child = (2 * at + 1..heap.len().min(2 * at + 3)).min_by(|&a, &b| intercept(a).total_cmp(&intercept(b)));
+        let parent = at
+            .checked_sub(1)
+            .map(|at| at / 2)
+            .filter(|&parent| intercept(at) < intercept(parent));
+        let child = (2 * at + 1..heap.len().min(2 * at + 3))
+            .min_by(|&a, &b| intercept(a).total_cmp(&intercept(b)));
         let next = parent.or(child.filter(|&child| intercept(child) < intercept(at)));
         heap.swap(at, next.unwrap_or(at));
         lines[heap[at] as usize].place = at as u32;

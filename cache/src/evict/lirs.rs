@@ -52,7 +52,9 @@ impl Lirs {
         self.catch_up();
         let has_room = self.lir_limit.is_none_or(|limit| self.lirs() < limit);
         let proven = match past {
-            Past::New(hash) => self.take_ghost(hash).is_some_and(|stamp| self.is_in_stack(stamp)),
+            Past::New(hash) => self
+                .take_ghost(hash)
+                .is_some_and(|stamp| self.is_in_stack(stamp)),
             Past::Known { hot, uses } => hot && uses > 1,
         };
         match past {
@@ -73,7 +75,11 @@ impl Lirs {
     pub(super) fn catch_up(&mut self) {
         let mut touched = std::mem::take(&mut self.touched);
         // Loads that nothing waits for bring the links into the processor's cache side by side.
-        std::hint::black_box(touched.iter().fold(0, |sum, &slot| sum ^ self.lists.stamp(slot)));
+        std::hint::black_box(
+            touched
+                .iter()
+                .fold(0, |sum, &slot| sum ^ self.lists.stamp(slot)),
+        );
         touched.drain(..).for_each(|slot| self.apply_touch(slot));
         self.touched = touched;
     }
@@ -85,7 +91,11 @@ impl Lirs {
         }
         let in_stack = self.is_in_stack(self.lists.stamp(slot));
         self.lists.remove(slot);
-        if in_stack { self.promote(slot) } else { self.push(QUEUE, slot) }
+        if in_stack {
+            self.promote(slot)
+        } else {
+            self.push(QUEUE, slot)
+        }
     }
 
     /// The front of Q, which is remembered if it is still in S.
@@ -111,7 +121,8 @@ impl Lirs {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.lists.bytes() + (self.ghosts.len() * WAYS).max(self.len() * HISTORY) * size_of::<Ghost>()
+        self.lists.bytes()
+            + (self.ghosts.len() * WAYS).max(self.len() * HISTORY) * size_of::<Ghost>()
     }
 
     fn len(&self) -> usize {
@@ -129,7 +140,10 @@ impl Lirs {
 
     fn promote(&mut self, slot: u32) {
         self.push(PROVEN, slot);
-        if let Some(bottom) = self.bottom().filter(|_| self.lir_limit.is_some_and(|limit| self.lirs() > limit)) {
+        if let Some(bottom) = self
+            .bottom()
+            .filter(|_| self.lir_limit.is_some_and(|limit| self.lirs() > limit))
+        {
             self.demote(bottom);
         }
     }
@@ -142,12 +156,15 @@ impl Lirs {
 
     /// The bottom of S: the least recent LIR entry.
     fn bottom(&self) -> Option<u32> {
-        let oldest = [PROVEN, UNPROVEN].into_iter().filter_map(|list| self.lists.oldest(list));
+        let oldest = [PROVEN, UNPROVEN]
+            .into_iter()
+            .filter_map(|list| self.lists.oldest(list));
         oldest.max_by_key(|&slot| age(self.clock, self.lists.stamp(slot)))
     }
 
     fn is_in_stack(&self, stamp: u32) -> bool {
-        self.bottom().is_none_or(|bottom| age(self.clock, stamp) < age(self.clock, self.lists.stamp(bottom)))
+        self.bottom()
+            .is_none_or(|bottom| age(self.clock, stamp) < age(self.clock, self.lists.stamp(bottom)))
     }
 
     fn remember(&mut self, hash: u64, stamp: u32) {
@@ -156,14 +173,29 @@ impl Lirs {
             self.ghosts = vec![[Ghost::default(); WAYS]; wanted];
         }
         let clock = self.clock;
-        let staleness = |ghost: &&mut Ghost| if ghost.fingerprint == 0 { u32::MAX } else { age(clock, ghost.stamp) };
-        if let Some(place) = self.set(hash).and_then(|set| set.iter_mut().max_by_key(staleness)) {
-            *place = Ghost { fingerprint: hash as u32 | 1, stamp };
+        let staleness = |ghost: &&mut Ghost| {
+            if ghost.fingerprint == 0 {
+                u32::MAX
+            } else {
+                age(clock, ghost.stamp)
+            }
+        };
+        if let Some(place) = self
+            .set(hash)
+            .and_then(|set| set.iter_mut().max_by_key(staleness))
+        {
+            *place = Ghost {
+                fingerprint: hash as u32 | 1,
+                stamp,
+            };
         }
     }
 
     fn take_ghost(&mut self, hash: u64) -> Option<u32> {
-        let ghost = self.set(hash)?.iter_mut().find(|ghost| ghost.fingerprint == hash as u32 | 1)?;
+        let ghost = self
+            .set(hash)?
+            .iter_mut()
+            .find(|ghost| ghost.fingerprint == hash as u32 | 1)?;
         Some(std::mem::take(ghost).stamp)
     }
 

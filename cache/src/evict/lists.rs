@@ -26,7 +26,14 @@ pub(crate) struct Lists<const N: usize> {
 
 impl<const N: usize> Default for Lists<N> {
     fn default() -> Self {
-        Self { links: Vec::new(), ends: [Ends { oldest: NONE, newest: NONE, len: 0 }; N] }
+        Self {
+            links: Vec::new(),
+            ends: [Ends {
+                oldest: NONE,
+                newest: NONE,
+                len: 0,
+            }; N],
+        }
     }
 }
 
@@ -40,7 +47,11 @@ impl<const N: usize> Lists<N> {
     pub(super) fn push(&mut self, list: usize, slot: u32, stamp: u32) {
         let ends = &mut self.ends[list];
         let tag = (list as u32) << STAMP_BITS | stamp & STAMP;
-        self.links[slot as usize] = Link { older: ends.newest, newer: NONE, tag };
+        self.links[slot as usize] = Link {
+            older: ends.newest,
+            newer: NONE,
+            tag,
+        };
         match std::mem::replace(&mut ends.newest, slot) {
             NONE => ends.oldest = slot,
             older => self.links[older as usize].newer = slot,

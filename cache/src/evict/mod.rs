@@ -127,7 +127,12 @@ pub struct Replay {
 
 impl Replay {
     pub fn new(policy: Policy, capacity: usize) -> Self {
-        Self { evictor: Evictor::new(policy), capacity, slots: HashMap::new(), keys: Vec::new() }
+        Self {
+            evictor: Evictor::new(policy),
+            capacity,
+            slots: HashMap::new(),
+            keys: Vec::new(),
+        }
     }
 
     /// Asks for the key with this hash, and says whether that was a hit.
@@ -141,8 +146,11 @@ impl Replay {
             self.evictor.grow(self.keys.capacity());
             self.keys.len() as u32 - 1
         } else {
-            let Some(slot) = self.evictor.evict(now, |slot| self.keys[slot as usize]) else { return false };
-            self.slots.remove(&std::mem::replace(&mut self.keys[slot as usize], key));
+            let Some(slot) = self.evictor.evict(now, |slot| self.keys[slot as usize]) else {
+                return false;
+            };
+            self.slots
+                .remove(&std::mem::replace(&mut self.keys[slot as usize], key));
             slot
         };
         self.slots.insert(key, slot);

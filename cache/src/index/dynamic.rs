@@ -11,7 +11,10 @@ pub(super) struct DynamicTrie {
 
 impl Default for DynamicTrie {
     fn default() -> Self {
-        Self { cedar: Cedar::builder().ordered(false).build(), inserts: 0 }
+        Self {
+            cedar: Cedar::builder().ordered(false).build(),
+            inserts: 0,
+        }
     }
 }
 
@@ -22,7 +25,11 @@ impl DynamicTrie {
 
     pub(super) fn candidates_under(&self, prefix: &[u8], slots: &mut Vec<u32>) {
         slots.extend(self.candidate(prefix));
-        slots.extend(self.cedar.common_prefix_predict_iter_bytes(prefix).map(|(slot, _)| slot as u32));
+        slots.extend(
+            self.cedar
+                .common_prefix_predict_iter_bytes(prefix)
+                .map(|(slot, _)| slot as u32),
+        );
     }
 
     pub(super) fn insert(&mut self, slot: u32, keys: &impl Keys) {
@@ -52,7 +59,10 @@ impl DynamicTrie {
 
     /// The slot and length of the stored prefix of `key`. No stored prefix begins another, so there is one at most.
     fn stored_prefix(&self, key: &[u8]) -> Option<(u32, usize)> {
-        self.cedar.common_prefix_iter_bytes(key).next().map(|(slot, last)| (slot as u32, last + 1))
+        self.cedar
+            .common_prefix_iter_bytes(key)
+            .next()
+            .map(|(slot, last)| (slot as u32, last + 1))
     }
 
     /// The length of the shortest prefix of `key` with which nothing stored begins.
@@ -60,7 +70,11 @@ impl DynamicTrie {
         let (mut used, mut unused) = (0, key.len());
         while unused - used > 1 {
             let middle = used.midpoint(unused);
-            match self.cedar.common_prefix_predict_iter_bytes(&key[..middle]).next() {
+            match self
+                .cedar
+                .common_prefix_predict_iter_bytes(&key[..middle])
+                .next()
+            {
                 Some(_) => used = middle,
                 None => unused = middle,
             }
@@ -70,6 +84,9 @@ impl DynamicTrie {
 
     fn store(&mut self, prefix: &[u8], slot: u32) {
         let stored = self.cedar.update_bytes(prefix, slot as i32);
-        debug_assert!(stored.is_ok(), "keys are not empty and hold no NUL, and slot numbers have 31 bits");
+        debug_assert!(
+            stored.is_ok(),
+            "keys are not empty and hold no NUL, and slot numbers have 31 bits"
+        );
     }
 }

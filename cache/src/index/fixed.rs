@@ -51,11 +51,18 @@ impl Item {
 
 impl KeyList {
     pub(crate) fn with_capacity(keys: usize, bytes: usize) -> Self {
-        Self { bytes: Vec::with_capacity(bytes), items: Vec::with_capacity(keys) }
+        Self {
+            bytes: Vec::with_capacity(bytes),
+            items: Vec::with_capacity(keys),
+        }
     }
 
     pub(crate) fn push(&mut self, key: &[u8], slot: u32) {
-        self.items.push(Item { start: self.bytes.len() as u32, len: key.len() as u32, slot });
+        self.items.push(Item {
+            start: self.bytes.len() as u32,
+            len: key.len() as u32,
+            slot,
+        });
         self.bytes.extend_from_slice(key);
     }
 }
@@ -67,11 +74,19 @@ impl StaticTrie {
         let KeyList { bytes, mut items } = keys;
         items.sort_unstable_by(|a, b| a.key(&bytes).cmp(b.key(&bytes)));
         let mut repeats = Vec::new();
-        items.dedup_by(|a, b| (a.key(&bytes) == b.key(&bytes)).then(|| repeats.push(a.slot)).is_some());
+        items.dedup_by(|a, b| {
+            (a.key(&bytes) == b.key(&bytes))
+                .then(|| repeats.push(a.slot))
+                .is_some()
+        });
         if items.is_empty() {
             return (Self::default(), repeats);
         }
-        let mut builder = Builder { units: Vec::with_capacity(items.len() * 3 / 2 + 512), first_free: 256, end: 1 };
+        let mut builder = Builder {
+            units: Vec::with_capacity(items.len() * 3 / 2 + 512),
+            first_free: 256,
+            end: 1,
+        };
         builder.units.push(Unit::default());
         let (mut pending, mut children) = (vec![(0, &items[..], 0)], Vec::new());
         while let Some((unit, group, depth)) = pending.pop() {
@@ -79,21 +94,39 @@ impl StaticTrie {
                 (builder.units[unit].value, builder.units[unit].position) = (group[0].slot, LEAF);
                 continue;
             };
-            let position = depth + common_prefix(&first.key(&bytes)[depth..], &last.key(&bytes)[depth..]);
+            let position =
+                depth + common_prefix(&first.key(&bytes)[depth..], &last.key(&bytes)[depth..]);
             let label = |item: &Item| item.key(&bytes)[position];
             children.clear();
-            children.extend(group.chunk_by(|a, b| label(a) == label(b)).map(|child| (label(&child[0]), child)));
+            children.extend(
+                group
+                    .chunk_by(|a, b| label(a) == label(b))
+                    .map(|child| (label(&child[0]), child)),
+            );
             let base = builder.place(&children);
-            (builder.units[unit].value, builder.units[unit].position) = (base as u32, position as u16);
-            pending.extend(children.iter().map(|&(label, child)| (base + usize::from(label), child, position + 1)));
+            (builder.units[unit].value, builder.units[unit].position) =
+                (base as u32, position as u16);
+            pending.extend(
+                children
+                    .iter()
+                    .map(|&(label, child)| (base + usize::from(label), child, position + 1)),
+            );
         }
         builder.units.truncate(builder.end);
-        (Self { units: builder.units.into_boxed_slice(), len: items.len() }, repeats)
+        (
+            Self {
+                units: builder.units.into_boxed_slice(),
+                len: items.len(),
+            },
+            repeats,
+        )
     }
 
     /// The only slot that can hold `key`.
     pub(crate) fn candidate(&self, key: &[u8]) -> Option<u32> {
-        self.descend(key).filter(|unit| unit.position == LEAF).map(|leaf| leaf.value)
+        self.descend(key)
+            .filter(|unit| unit.position == LEAF)
+            .map(|leaf| leaf.value)
     }
 
     /// Adds the slots that can hold a key which begins with `prefix`.
@@ -125,7 +158,10 @@ impl StaticTrie {
     }
 
     fn child(&self, parent: Unit, label: u8) -> Option<Unit> {
-        self.units.get(parent.value as usize + usize::from(label)).copied().filter(|child| child.label == label)
+        self.units
+            .get(parent.value as usize + usize::from(label))
+            .copied()
+            .filter(|child| child.label == label)
     }
 }
 
@@ -140,14 +176,19 @@ struct Builder {
 impl Builder {
     /// Finds a base at which all `children`, in ascending order, fall on unused units, and claims them.
     fn place<T>(&mut self, children: &[(u8, T)]) -> usize {
-        self.units.resize(self.units.len().max(self.end + 768), Unit::default());
+        self.units
+            .resize(self.units.len().max(self.end + 768), Unit::default());
         self.first_free = self.first_free.max(self.end.saturating_sub(WINDOW));
         while self.units[self.first_free].label != 0 {
             self.first_free += 1;
         }
         let mut base = self.first_free - usize::from(children[0].0);
         let is_free = |at: usize| self.units[at].label == 0;
-        while !children.iter().all(|(label, _)| is_free(base + usize::from(*label))) || self.units[base].is_base {
+        while !children
+            .iter()
+            .all(|(label, _)| is_free(base + usize::from(*label)))
+            || self.units[base].is_base
+        {
             base += 1;
         }
         self.units[base].is_base = true;

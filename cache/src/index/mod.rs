@@ -16,6 +16,15 @@ use crate::Key;
 /// Fewer new names than this are never worth a merge while names keep coming.
 const MIN_MERGE: usize = 256;
 
+/// Whether new names are arriving in the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Activity {
+    /// Names are arriving, so only a large dynamic trie is worth a merge.
+    Busy,
+    /// No name has arrived lately, so there is time for small merges.
+    Quiet,
+}
+
 /// The keys of a shard's slots. A free slot has an empty key.
 pub(crate) trait Keys {
     fn key(&self, slot: u32) -> &[u8];
@@ -33,13 +42,22 @@ pub(crate) struct Index {
 impl Index {
     #[inline]
     pub(crate) fn find(&mut self, key: &Key, keys: &impl Keys) -> Option<u32> {
-        let guess = self.shortcuts.guess(key.hash).filter(|&slot| keys.key(slot) == key.bytes());
-        guess.or_else(|| self.search(key.bytes(), keys).inspect(|&slot| self.shortcuts.remember(key.hash, slot)))
+        let guess = self
+            .shortcuts
+            .guess(key.hash)
+            .filter(|&slot| keys.key(slot) == key.bytes());
+        guess.or_else(|| {
+            self.search(key.bytes(), keys)
+                .inspect(|&slot| self.shortcuts.remember(key.hash, slot))
+        })
     }
 
     fn search(&self, key: &[u8], keys: &impl Keys) -> Option<u32> {
         let holds = |slot: &u32| keys.key(*slot) == key;
-        let in_dynamic = || self.dynamic_tries().find_map(|trie| trie.candidate(key).filter(holds));
+        let in_dynamic = || {
+            self.dynamic_tries()
+                .find_map(|trie| trie.candidate(key).filter(holds))
+        };
         self.fixed.candidate(key).filter(holds).or_else(in_dynamic)
     }
 
@@ -47,7 +65,8 @@ impl Index {
     pub(crate) fn with_prefix(&self, prefix: &[u8], keys: &impl Keys) -> Vec<u32> {
         let mut slots = Vec::new();
         self.fixed.candidates_under(prefix, &mut slots);
-        self.dynamic_tries().for_each(|trie| trie.candidates_under(prefix, &mut slots));
+        self.dynamic_tries()
+            .for_each(|trie| trie.candidates_under(prefix, &mut slots));
         slots.retain(|&slot| keys.key(slot).starts_with(prefix));
         slots.sort_unstable();
         slots.dedup();
@@ -61,9 +80,17 @@ impl Index {
 
     /// Whether a merge pays. A threshold in proportion to the static trie keeps the cost of an insert constant; a
     /// `quiet` cache has time to spare for the memory that a smaller merge gives back.
-    pub(crate) fn wants_merge(&self, live: usize, quiet: bool) -> bool {
-        let (added, built) = (self.dynamic.as_ref().map_or(0, DynamicTrie::inserts), self.fixed.len());
-        let threshold = if quiet { built / 32 } else { MIN_MERGE.max(built / 3) };
+    pub(crate) fn wants_merge(&self, live: usize, activity: Activity) -> bool {
+        let quiet = activity == Activity::Quiet;
+        let (added, built) = (
+            self.dynamic.as_ref().map_or(0, DynamicTrie::inserts),
+            self.fixed.len(),
+        );
+        let threshold = if quiet {
+            built / 32
+        } else {
+            MIN_MERGE.max(built / 3)
+        };
         added > threshold || quiet && live < built / 2
     }
 
@@ -75,13 +102,21 @@ impl Index {
     /// Ends a merge. The old tries are returned, to be freed outside the shard's lock.
     pub(crate) fn install(&mut self, trie: StaticTrie) -> impl Sized + use<> {
         // The shortcuts stay right through a merge, so they are started afresh only when their size no longer fits.
-        let fits = (3 * trie.len() / 2..=3 * trie.len()).contains(&(self.shortcuts.bytes() / size_of::<u32>()));
-        let shortcuts = (!fits).then(|| std::mem::replace(&mut self.shortcuts, Shortcuts::for_keys(trie.len())));
-        (std::mem::replace(&mut self.fixed, trie), self.frozen.take(), shortcuts)
+        let fits = (3 * trie.len() / 2..=3 * trie.len())
+            .contains(&(self.shortcuts.bytes() / size_of::<u32>()));
+        let shortcuts = (!fits)
+            .then(|| std::mem::replace(&mut self.shortcuts, Shortcuts::for_keys(trie.len())));
+        (
+            std::mem::replace(&mut self.fixed, trie),
+            self.frozen.take(),
+            shortcuts,
+        )
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        self.shortcuts.bytes() + self.fixed.bytes() + self.dynamic_tries().map(DynamicTrie::bytes).sum::<usize>()
+        self.shortcuts.bytes()
+            + self.fixed.bytes()
+            + self.dynamic_tries().map(DynamicTrie::bytes).sum::<usize>()
     }
 
     fn dynamic_tries(&self) -> impl Iterator<Item = &DynamicTrie> {

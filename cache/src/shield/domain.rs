@@ -55,7 +55,10 @@ impl Domain {
         Self {
             name,
             threshold,
-            window: Window { start: now, ..Window::default() },
+            window: Window {
+                start: now,
+                ..Window::default()
+            },
             above_until: Millis::MIN,
             above_elsewhere_until: Millis::MIN,
             limit_until: Millis::MIN,
@@ -65,8 +68,15 @@ impl Domain {
         }
     }
 
-    pub(super) fn judge(&mut self, name: &Name, now: Millis, is_known: impl FnOnce() -> bool) -> Ruling {
-        let Some(index) = self.active_rule(name, now).filter(|_| !is_known()) else { return Ruling::Pass };
+    pub(super) fn judge(
+        &mut self,
+        name: &Name,
+        now: Millis,
+        is_known: impl FnOnce() -> bool,
+    ) -> Ruling {
+        let Some(index) = self.active_rule(name, now).filter(|_| !is_known()) else {
+            return Ruling::Pass;
+        };
         self.roll(now);
         let has_pattern = self.rules[index].rule.pattern.is_some();
         let (passed, part, ruling) = match has_pattern {
@@ -86,9 +96,15 @@ impl Domain {
 
     pub(super) fn note_nxdomain(&mut self, name: &Name, now: Millis) -> Noted {
         self.roll(now);
-        let matched = self.rules.iter().any(|held| held.rule.pattern.is_some() && held.rule.covers(name));
+        let matched = self
+            .rules
+            .iter()
+            .any(|held| held.rule.pattern.is_some() && held.rule.covers(name));
         self.count(matched, now);
-        let mut noted = Noted { covered: matched && self.is_above(now), learnt: Vec::new() };
+        let mut noted = Noted {
+            covered: matched && self.is_above(now),
+            learnt: Vec::new(),
+        };
         if matched || now >= self.above_until {
             return noted;
         }
@@ -111,7 +127,13 @@ impl Domain {
     /// Drops expired rules, and says whether the domain is still worth its place.
     pub(super) fn expire(&mut self, now: Millis) -> bool {
         let (above, limiting) = (self.is_above(now), now < self.limit_until);
-        self.rules.retain(|held| if held.rule.pattern.is_some() { above || now < held.until } else { limiting });
+        self.rules.retain(|held| {
+            if held.rule.pattern.is_some() {
+                above || now < held.until
+            } else {
+                limiting
+            }
+        });
         if !above {
             self.samples = Vec::new();
         }
@@ -119,16 +141,21 @@ impl Domain {
     }
 
     pub(super) fn rules(&self, now: Millis) -> impl Iterator<Item = RuleStatus> {
-        self.rules.iter().map(move |Held { rule, blocked, .. }| RuleStatus {
-            rule: rule.clone(),
-            active: self.is_active(rule, now),
-            seen_here: now < self.above_until,
-            blocked: *blocked,
-        })
+        self.rules
+            .iter()
+            .map(move |Held { rule, blocked, .. }| RuleStatus {
+                rule: rule.clone(),
+                active: self.is_active(rule, now),
+                seen_here: now < self.above_until,
+                blocked: *blocked,
+            })
     }
 
     pub(super) fn importance(&self) -> (Millis, Millis) {
-        (self.above_until.max(self.above_elsewhere_until), self.window.start)
+        (
+            self.above_until.max(self.above_elsewhere_until),
+            self.window.start,
+        )
     }
 
     fn is_above(&self, now: Millis) -> bool {
@@ -141,14 +168,22 @@ impl Domain {
 
     /// A pattern goes before a limit.
     fn active_rule(&self, name: &Name, now: Millis) -> Option<usize> {
-        let covering =
-            self.rules.iter().enumerate().filter(|(_, held)| self.is_active(&held.rule, now) && held.rule.covers(name));
-        covering.max_by_key(|(_, held)| held.rule.pattern.is_some()).map(|(index, _)| index)
+        let covering = self
+            .rules
+            .iter()
+            .enumerate()
+            .filter(|(_, held)| self.is_active(&held.rule, now) && held.rule.covers(name));
+        covering
+            .max_by_key(|(_, held)| held.rule.pattern.is_some())
+            .map(|(index, _)| index)
     }
 
     fn roll(&mut self, now: Millis) {
         if now >= self.window.start + 1000 {
-            self.window = Window { start: now, ..Window::default() };
+            self.window = Window {
+                start: now,
+                ..Window::default()
+            };
         }
     }
 
@@ -175,7 +210,11 @@ impl Domain {
         if self.rules.len() == MAX_RULES {
             self.rules.remove(0);
         }
-        self.rules.push(Held { rule, until: now + RULE_LIFE, blocked: 0 });
+        self.rules.push(Held {
+            rule,
+            until: now + RULE_LIFE,
+            blocked: 0,
+        });
         true
     }
 }
@@ -185,7 +224,11 @@ impl Domain {
 fn learn(zone: &Name, samples: Vec<&Name>, rules: &mut Vec<Rule>) {
     let mut groups = HashMap::<Option<&[u8]>, Vec<&Name>>::new();
     for name in samples {
-        let child = name.suffixes().skip(1).take_while(|suffix| suffix.len() > zone.wire().len()).last();
+        let child = name
+            .suffixes()
+            .skip(1)
+            .take_while(|suffix| suffix.len() > zone.wire().len())
+            .last();
         groups.entry(child).or_default().push(name);
     }
     let mut rest = Vec::new();
@@ -197,7 +240,13 @@ fn learn(zone: &Name, samples: Vec<&Name>, rules: &mut Vec<Rule>) {
     }
     let patterns = pattern::extract(rest.iter().map(Vec::as_slice).collect(), QUORUM);
     if patterns.is_empty() && rest.len() >= 2 * QUORUM {
-        rules.push(Rule { zone: zone.clone(), pattern: None });
+        rules.push(Rule {
+            zone: zone.clone(),
+            pattern: None,
+        });
     }
-    rules.extend(patterns.into_iter().map(|pattern| Rule { zone: zone.clone(), pattern: Some(pattern) }));
+    rules.extend(patterns.into_iter().map(|pattern| Rule {
+        zone: zone.clone(),
+        pattern: Some(pattern),
+    }));
 }

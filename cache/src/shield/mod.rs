@@ -18,7 +18,9 @@ const COUNTERS: usize = 4096;
 /// The hashes of recent names, so that one name asked many times counts once.
 const RECENT: usize = 8192;
 /// In a prefix, these labels show a whole name that a stub resolver has extended with its search list.
-const SEARCH_MARKS: [&[u8]; 9] = [b"com", b"net", b"org", b"io", b"edu", b"gov", b"svc", b"local", b"arpa"];
+const SEARCH_MARKS: [&[u8]; 9] = [
+    b"com", b"net", b"org", b"io", b"edu", b"gov", b"svc", b"local", b"arpa",
+];
 
 /// What to do with a name that is not cached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +43,11 @@ pub struct Rule {
 impl Rule {
     pub fn covers(&self, name: &Name) -> bool {
         let is_below = name != &self.zone && name.is_in(&self.zone);
-        is_below && self.pattern.as_ref().is_none_or(|pattern| pattern.matches(&prefix(name, &self.zone)))
+        is_below
+            && self
+                .pattern
+                .as_ref()
+                .is_none_or(|pattern| pattern.matches(&prefix(name, &self.zone)))
     }
 }
 
@@ -75,12 +81,20 @@ pub struct Shield {
 impl Shield {
     pub fn new(nxdomain_per_second: u32, exempt: Vec<Name>) -> Self {
         let (counters, recent) = (vec![(0, 0); COUNTERS].into(), vec![0; RECENT].into());
-        Self { threshold: nxdomain_per_second, exempt, domains: HashMap::new(), counters, recent }
+        Self {
+            threshold: nxdomain_per_second,
+            exempt,
+            domains: HashMap::new(),
+            counters,
+            recent,
+        }
     }
 
     /// Rules on a name that would go upstream. `is_known` says whether it is known to exist.
     pub fn judge(&mut self, name: &Name, now: Millis, is_known: impl FnOnce() -> bool) -> Ruling {
-        let domain = self.domain_of(name).and_then(|domain| self.domains.get_mut(&domain));
+        let domain = self
+            .domain_of(name)
+            .and_then(|domain| self.domains.get_mut(&domain));
         domain.map_or(Ruling::Pass, |domain| domain.judge(name, now, is_known))
     }
 
@@ -91,9 +105,21 @@ impl Shield {
         if std::mem::replace(&mut self.recent[hash as usize % RECENT], fingerprint) == fingerprint {
             return Noted::default();
         }
-        let Some(domain) = self.domain_of(name) else { return Noted::default() };
-        let (second, counter) = ((now / 1000) as u32, &mut self.counters[domain.placement() as usize % COUNTERS]);
-        *counter = (second, if counter.0 == second { counter.1.saturating_add(1) } else { 1 });
+        let Some(domain) = self.domain_of(name) else {
+            return Noted::default();
+        };
+        let (second, counter) = (
+            (now / 1000) as u32,
+            &mut self.counters[domain.placement() as usize % COUNTERS],
+        );
+        *counter = (
+            second,
+            if counter.0 == second {
+                counter.1.saturating_add(1)
+            } else {
+                1
+            },
+        );
         if counter.1 <= self.threshold / 8 && !self.domains.contains_key(&domain) {
             return Noted::default();
         }
@@ -110,15 +136,24 @@ impl Shield {
     /// Drops what has expired, and lists the rest.
     pub fn rules(&mut self, now: Millis) -> Vec<RuleStatus> {
         self.domains.retain(|_, domain| domain.expire(now));
-        self.domains.values().flat_map(|domain| domain.rules(now)).collect()
+        self.domains
+            .values()
+            .flat_map(|domain| domain.rules(now))
+            .collect()
     }
 
     fn watch(&mut self, name: Name, now: Millis) -> &mut Domain {
         if self.domains.len() >= MAX_DOMAINS && !self.domains.contains_key(&name) {
-            let least = self.domains.iter().min_by_key(|(_, domain)| domain.importance()).map(|(name, _)| name.clone());
+            let least = self
+                .domains
+                .iter()
+                .min_by_key(|(_, domain)| domain.importance())
+                .map(|(name, _)| name.clone());
             least.and_then(|name| self.domains.remove(&name));
         }
-        self.domains.entry(name).or_insert_with_key(|name| Domain::new(name.clone(), self.threshold, now))
+        self.domains
+            .entry(name)
+            .or_insert_with_key(|name| Domain::new(name.clone(), self.threshold, now))
     }
 
     /// The registered domain that `name` counts toward, unless it is exempt.
@@ -134,7 +169,12 @@ impl Shield {
             suffix => suffix + 1,
         };
         let below = labels.checked_sub(own).filter(|&below| below > 0)?;
-        if name.labels().take(below).skip(1).any(|label| SEARCH_MARKS.contains(&label)) {
+        if name
+            .labels()
+            .take(below)
+            .skip(1)
+            .any(|label| SEARCH_MARKS.contains(&label))
+        {
             return None;
         }
         Name::from_wire(name.suffixes().nth(below)?)
@@ -143,5 +183,8 @@ impl Shield {
 
 /// The labels of `name` before `zone`, joined by dots.
 fn prefix(name: &Name, zone: &Name) -> Vec<u8> {
-    name.labels().take(name.labels().count() - zone.labels().count()).collect::<Vec<_>>().join(&b'.')
+    name.labels()
+        .take(name.labels().count() - zone.labels().count())
+        .collect::<Vec<_>>()
+        .join(&b'.')
 }

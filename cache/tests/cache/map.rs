@@ -28,32 +28,64 @@ impl Model {
         let mut ids = Vec::new();
         for _ in 0..700 {
             let bytes = [0, 1, 2, 3, 4, 5, b'.', b'a', 0x80, 0xff];
-            let label = |rng: &mut SmallRng| (0..rng.random_range(1..3)).map(|_| *bytes.choose(rng).unwrap()).collect();
-            let mut labels = (0..rng.random_range(0..4)).map(|_| label(&mut rng)).collect::<Vec<Vec<u8>>>();
+            let label = |rng: &mut SmallRng| {
+                (0..rng.random_range(1..3))
+                    .map(|_| *bytes.choose(rng).unwrap())
+                    .collect()
+            };
+            let mut labels = (0..rng.random_range(0..4))
+                .map(|_| label(&mut rng))
+                .collect::<Vec<Vec<u8>>>();
             if rng.random_ratio(1, 50) {
                 labels = vec![vec![rng.random_range(0..4); rng.random_range(61..63)]; 4];
             }
-            let name = Name::from_labels(labels.iter().map(Vec::as_slice).chain([&[zone][..]])).unwrap();
+            let name =
+                Name::from_labels(labels.iter().map(Vec::as_slice).chain([&[zone][..]])).unwrap();
             for _ in 0..rng.random_range(1..5) {
                 let view = ViewId::new(*[0, 0, 1, 1023].choose(&mut rng).unwrap()).unwrap();
-                let plain = Question::new(name.clone(), *[0, 1, 1, 129, 65_535].choose(&mut rng).unwrap());
-                ids.push((view, Question { dnssec_ok: rng.random(), checking_disabled: rng.random(), ..plain }));
+                let plain = Question::new(
+                    name.clone(),
+                    *[0, 1, 1, 129, 65_535].choose(&mut rng).unwrap(),
+                );
+                ids.push((
+                    view,
+                    Question {
+                        dnssec_ok: rng.random(),
+                        checking_disabled: rng.random(),
+                        ..plain
+                    },
+                ));
             }
         }
-        Self { zone: Name::from_labels([&[zone][..]]).unwrap(), ids, values: HashMap::new(), rng }
+        Self {
+            zone: Name::from_labels([&[zone][..]]).unwrap(),
+            ids,
+            values: HashMap::new(),
+            rng,
+        }
     }
 
     fn step(&mut self, cache: &Cache) {
         let id = self.ids.choose(&mut self.rng).unwrap().clone();
         let (key, new) = (Key::new(id.0, &id.1), self.rng.random());
-        assert_eq!(cache.get(&key, 0, value), self.values.get(&id).copied(), "{id:?}");
+        assert_eq!(
+            cache.get(&key, 0, value),
+            self.values.get(&id).copied(),
+            "{id:?}"
+        );
         match self.rng.random_range(0..100) {
             0..45 => {
                 cache.insert(&key, &answer(new), TTL, 1, 0);
                 self.values.insert(id, new);
             }
             45..60 => {
-                assert!(cache.import(&Record { view: id.0, ..record(id.1.clone(), &answer(new)) }, 0));
+                assert!(cache.import(
+                    &Record {
+                        view: id.0,
+                        ..record(id.1.clone(), &answer(new))
+                    },
+                    0
+                ));
                 self.values.entry(id).or_insert(new);
             }
             60..70 => assert!(cache.reserve(&key, 0)),
@@ -63,8 +95,15 @@ impl Model {
             }
             _ => {
                 let mut seen = HashMap::new();
-                cache.visit_name(&id.1.name, 0, |record| note(&mut seen, record, Verdict::Remove));
-                assert_eq!(seen, self.values.extract_if(|other, _| other.1.name == id.1.name).collect());
+                cache.visit_name(&id.1.name, 0, |record| {
+                    note(&mut seen, record, Verdict::Remove)
+                });
+                assert_eq!(
+                    seen,
+                    self.values
+                        .extract_if(|other, _| other.1.name == id.1.name)
+                        .collect()
+                );
             }
         }
     }
@@ -75,16 +114,33 @@ impl Model {
             true => note(&mut seen, record, Verdict::Keep),
             false => Verdict::Keep,
         });
-        assert!(seen == self.values, "a scan met {} entries of {}", seen.len(), self.values.len());
+        assert!(
+            seen == self.values,
+            "a scan met {} entries of {}",
+            seen.len(),
+            self.values.len()
+        );
         for id in &self.ids {
-            assert_eq!(cache.peek(&Key::new(id.0, &id.1), 0, value), self.values.get(id).copied(), "{id:?}");
+            assert_eq!(
+                cache.peek(&Key::new(id.0, &id.1), 0, value),
+                self.values.get(id).copied(),
+                "{id:?}"
+            );
         }
     }
 }
 
 fn note(seen: &mut HashMap<Id, u32>, record: &Record<'_>, verdict: Verdict) -> Verdict {
-    let value = Answer::parse(record.answer).unwrap().address().unwrap().into();
-    assert_eq!(seen.insert((record.view, record.question.clone()), value), None, "{record:?} came twice");
+    let value = Answer::parse(record.answer)
+        .unwrap()
+        .address()
+        .unwrap()
+        .into();
+    assert_eq!(
+        seen.insert((record.view, record.question.clone()), value),
+        None,
+        "{record:?} came twice"
+    );
     verdict
 }
 
@@ -96,7 +152,11 @@ fn it_matches_a_map_through_merges_and_reloads() {
         for round in 1..=20 {
             (0..700).for_each(|_| model.step(&cache));
             model.check(&cache);
-            cache.merge(round % 2 == 0);
+            cache.merge(if round % 2 == 0 {
+                shardns_cache::Activity::Quiet
+            } else {
+                shardns_cache::Activity::Busy
+            });
             if round % 3 == 0 {
                 cache.drop_reserved();
             }
@@ -133,7 +193,7 @@ fn it_matches_a_map_while_other_threads_write_and_merge() {
             })
         });
         while !writers.iter().all(|writer| writer.is_finished()) {
-            cache.merge(true);
+            cache.merge(shardns_cache::Activity::Quiet);
             thread::yield_now();
         }
     });
@@ -152,7 +212,7 @@ fn a_scan_meets_every_entry_that_outlasts_it() {
             cache.insert(&key(2000 + number), &[], 0, 1, 0);
             ask(&cache, 10_000 + number, 0);
         }
-        cache.merge(true);
+        cache.merge(shardns_cache::Activity::Quiet);
         step += 1;
     }
     assert!((0..2000).all(|number| seen.contains(&question(number))));
@@ -161,13 +221,18 @@ fn a_scan_meets_every_entry_that_outlasts_it() {
 
 #[test]
 fn the_root_is_a_name_like_any_other() {
-    let (cache, root) = (Cache::new(sizing(Policy::Lirs, Some(10))), Question::new(Name::ROOT, 2));
+    let (cache, root) = (
+        Cache::new(sizing(Policy::Lirs, Some(10))),
+        Question::new(Name::ROOT, 2),
+    );
     ask(&cache, 1, 0);
     cache.insert(&Key::new(ViewId::default(), &root), &answer(7), TTL, 1, 0);
     for _ in 0..2 {
         let mut seen = HashMap::new();
-        cache.visit_name(&Name::ROOT, 0, |record| note(&mut seen, record, Verdict::Keep));
+        cache.visit_name(&Name::ROOT, 0, |record| {
+            note(&mut seen, record, Verdict::Keep)
+        });
         assert_eq!(seen, [((ViewId::default(), root.clone()), 7)].into());
-        cache.merge(true);
+        cache.merge(shardns_cache::Activity::Quiet);
     }
 }

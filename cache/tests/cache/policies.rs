@@ -13,16 +13,26 @@ use crate::seed;
 /// Skewed popularity, a loop a little larger than `capacity`, and both mixed with one-off keys.
 fn traces(capacity: usize) -> [Vec<u32>; 3] {
     let (mut rng, capacity) = (seed::rng(), capacity as u32);
-    let skewed = (0..10_000).map(|_| f64::from(capacity * 10).powf(rng.random()) as u32).collect::<Vec<_>>();
-    let looping = (0..10_000).map(|step| 100_000 + step % (capacity * 5 / 4)).collect::<Vec<_>>();
-    let mixed = (0..10_000).map(|at| [skewed[at], looping[at / 3], 200_000 + at as u32][at % 3]).collect();
+    let skewed = (0..10_000)
+        .map(|_| f64::from(capacity * 10).powf(rng.random()) as u32)
+        .collect::<Vec<_>>();
+    let looping = (0..10_000)
+        .map(|step| 100_000 + step % (capacity * 5 / 4))
+        .collect::<Vec<_>>();
+    let mixed = (0..10_000)
+        .map(|at| [skewed[at], looping[at / 3], 200_000 + at as u32][at % 3])
+        .collect();
     [skewed, looping, mixed]
 }
 
 /// Whether each access hits, at `gap` milliseconds between them.
 fn replay(policy: Policy, capacity: usize, trace: &[u32], gap: Millis) -> Vec<bool> {
     let mut replay = Replay::new(policy, capacity);
-    trace.iter().zip(0..).map(|(key, step)| replay.access(xxh3_64(&key.to_be_bytes()), step * gap)).collect()
+    trace
+        .iter()
+        .zip(0..)
+        .map(|(key, step)| replay.access(xxh3_64(&key.to_be_bytes()), step * gap))
+        .collect()
 }
 
 fn percent(hits: &[bool]) -> f64 {
@@ -48,10 +58,17 @@ fn heat(capacity: usize, trace: &[u32], gap: Millis) -> Vec<bool> {
         let cooled = |(heat, uses, used): (f64, f64, f64)| heat - (-uses).exp() * (now - used);
         let held = entries.remove(&key);
         if entries.len() == capacity {
-            let coldest = *entries.iter().min_by(|a, b| cooled(*a.1).total_cmp(&cooled(*b.1))).unwrap().0;
+            let coldest = *entries
+                .iter()
+                .min_by(|a, b| cooled(*a.1).total_cmp(&cooled(*b.1)))
+                .unwrap()
+                .0;
             entries.remove(&coldest);
         }
-        entries.insert(key, held.map_or((0.0, 1.0, now), |entry| (cooled(entry), entry.1 + 1.0, now)));
+        entries.insert(
+            key,
+            held.map_or((0.0, 1.0, now), |entry| (cooled(entry), entry.1 + 1.0, now)),
+        );
         held.is_some()
     };
     trace.iter().zip(0..).map(access).collect()
@@ -84,7 +101,10 @@ fn lirs(capacity: usize, trace: &[u32]) -> Vec<bool> {
 }
 
 fn take(list: &mut VecDeque<u32>, key: u32) -> bool {
-    list.iter().position(|&other| other == key).and_then(|at| list.remove(at)).is_some()
+    list.iter()
+        .position(|&other| other == key)
+        .and_then(|at| list.remove(at))
+        .is_some()
 }
 
 #[test]
@@ -102,9 +122,14 @@ fn lru_and_heat_decide_as_their_models_do() {
 fn lirs_is_within_a_point_of_the_textbook() {
     for capacity in [30, 200] {
         for trace in traces(capacity) {
-            let (ours, textbook) =
-                (percent(&replay(Policy::Lirs, capacity, &trace, 1)), percent(&lirs(capacity, &trace)));
-            assert!((ours - textbook).abs() <= 1.0, "{capacity} entries: {ours}% against {textbook}%");
+            let (ours, textbook) = (
+                percent(&replay(Policy::Lirs, capacity, &trace, 1)),
+                percent(&lirs(capacity, &trace)),
+            );
+            assert!(
+                (ours - textbook).abs() <= 1.0,
+                "{capacity} entries: {ours}% against {textbook}%"
+            );
         }
     }
 }
@@ -114,34 +139,60 @@ fn a_replay_predicts_the_cache() {
     let [.., trace] = traces(200);
     for policy in POLICIES {
         let cache = Cache::new(sizing(policy, Some(200)));
-        let hits = trace.iter().zip(0..).map(|(&number, now)| ask(&cache, number, now)).collect::<Vec<_>>();
+        let hits = trace
+            .iter()
+            .zip(0..)
+            .map(|(&number, now)| ask(&cache, number, now))
+            .collect::<Vec<_>>();
         let (real, predicted) = (percent(&hits), percent(&replay(policy, 200, &trace, 1)));
-        assert!((real - predicted).abs() <= 0.5, "{policy:?}: {real}% against {predicted}%");
+        assert!(
+            (real - predicted).abs() <= 0.5,
+            "{policy:?}: {real}% against {predicted}%"
+        );
     }
 }
 
 #[test]
 #[ignore = "needs SHARDNS_TEST_DATA"]
 fn lirs_is_within_a_point_of_the_reference_table() {
-    let folder = PathBuf::from(std::env::var_os("SHARDNS_TEST_DATA").expect("SHARDNS_TEST_DATA is set")).join("lirs");
+    let folder =
+        PathBuf::from(std::env::var_os("SHARDNS_TEST_DATA").expect("SHARDNS_TEST_DATA is set"))
+            .join("lirs");
     let read = |file: &str| std::fs::read_to_string(folder.join(file)).unwrap();
-    let (table, mut traces, mut rows) =
-        (read("reference-hit-ratios.csv"), HashMap::new(), BTreeMap::<_, Vec<_>>::new());
+    let (table, mut traces, mut rows) = (
+        read("reference-hit-ratios.csv"),
+        HashMap::new(),
+        BTreeMap::<_, Vec<_>>::new(),
+    );
     for line in table.lines().skip(1) {
-        let [name, capacity, lirs, lru, _] = line.split(',').collect::<Vec<_>>()[..] else { panic!("{line}") };
-        let load = || read(&format!("{name}.txt")).lines().map(|key| key.parse().unwrap()).collect::<Vec<_>>();
+        let [name, capacity, lirs, lru, _] = line.split(',').collect::<Vec<_>>()[..] else {
+            panic!("{line}")
+        };
+        let load = || {
+            read(&format!("{name}.txt"))
+                .lines()
+                .map(|key| key.parse().unwrap())
+                .collect::<Vec<_>>()
+        };
         let trace = traces.entry(name).or_insert_with(load);
-        let [a, b, c] = POLICIES.map(|policy| percent(&replay(policy, capacity.parse().unwrap(), trace, 1)));
+        let [a, b, c] =
+            POLICIES.map(|policy| percent(&replay(policy, capacity.parse().unwrap(), trace, 1)));
         let (lirs, lru) = (lirs.parse::<f64>().unwrap(), lru.parse().unwrap());
         for group in [name, "all"] {
-            rows.entry(group).or_default().push([a, b, c, lirs, lru, (a - lirs).abs()]);
+            rows.entry(group)
+                .or_default()
+                .push([a, b, c, lirs, lru, (a - lirs).abs()]);
         }
     }
-    let mean =
-        |group: &str, column: usize| rows[group].iter().map(|row| row[column]).sum::<f64>() / rows[group].len() as f64;
+    let mean = |group: &str, column: usize| {
+        rows[group].iter().map(|row| row[column]).sum::<f64>() / rows[group].len() as f64
+    };
     println!("trace: lirs, lru, heat, reference LIRS, reference LRU, distance from reference LIRS");
     for group in rows.keys() {
-        println!("{group}: {:.2?}", [0, 1, 2, 3, 4, 5].map(|column| mean(group, column)));
+        println!(
+            "{group}: {:.2?}",
+            [0, 1, 2, 3, 4, 5].map(|column| mean(group, column))
+        );
     }
     assert!(mean("all", 5) <= 1.0);
 }

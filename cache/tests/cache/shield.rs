@@ -32,7 +32,11 @@ fn name(text: &str) -> Name {
 impl Node {
     fn new() -> Self {
         let exempt = vec![name("in-addr.arpa"), name("cluster.local")];
-        Self { shield: Shield::new(THRESHOLD, exempt), now: 0, rng: seed::rng() }
+        Self {
+            shield: Shield::new(THRESHOLD, exempt),
+            now: 0,
+            rng: seed::rng(),
+        }
     }
 
     /// Four seconds at five times the threshold.
@@ -46,8 +50,20 @@ impl Node {
         let mut fate = Fate::default();
         for template in templates.iter().cycle().take(count) {
             self.now += gap;
-            let letter = |c| if c == '?' { self.rng.random_range('a'..='z') } else { c };
-            let name = name(&template.chars().map(letter).collect::<String>().replace('#', &self.now.to_string()));
+            let letter = |c| {
+                if c == '?' {
+                    self.rng.random_range('a'..='z')
+                } else {
+                    c
+                }
+            };
+            let name = name(
+                &template
+                    .chars()
+                    .map(letter)
+                    .collect::<String>()
+                    .replace('#', &self.now.to_string()),
+            );
             *match self.shield.judge(&name, self.now, || false) {
                 Ruling::Block => &mut fate.blocked,
                 Ruling::Limit => &mut fate.limited,
@@ -63,12 +79,21 @@ impl Node {
     /// The worst of several rulings, since any one may be part of the trickle.
     fn ruling(&mut self, text: &str, is_known: bool) -> Ruling {
         let mut rulings = (0..5).map(|_| self.shield.judge(&name(text), self.now, || is_known));
-        rulings.find(|&ruling| ruling != Ruling::Pass).unwrap_or(Ruling::Pass)
+        rulings
+            .find(|&ruling| ruling != Ruling::Pass)
+            .unwrap_or(Ruling::Pass)
     }
 
     fn rules(&mut self) -> Vec<String> {
-        let describe = |Rule { zone, pattern }| pattern.map_or(format!("limit {zone}"), |p| format!("{p}.{zone}"));
-        let mut rules = self.shield.rules(self.now).into_iter().map(|held| describe(held.rule)).collect::<Vec<_>>();
+        let describe = |Rule { zone, pattern }| {
+            pattern.map_or(format!("limit {zone}"), |p| format!("{p}.{zone}"))
+        };
+        let mut rules = self
+            .shield
+            .rules(self.now)
+            .into_iter()
+            .map(|held| describe(held.rule))
+            .collect::<Vec<_>>();
         rules.sort();
         rules
     }
@@ -85,7 +110,11 @@ fn the_common_pattern_of_two_prefixes() {
     ] {
         let pattern = Pattern::common(a.as_bytes(), b.as_bytes());
         assert_eq!(pattern.as_ref().map(Pattern::to_string).as_deref(), common);
-        assert!(pattern.is_none_or(|pattern| pattern.matches(a.as_bytes()) && pattern.matches(b.as_bytes())));
+        assert!(
+            pattern.is_none_or(
+                |pattern| pattern.matches(a.as_bytes()) && pattern.matches(b.as_bytes())
+            )
+        );
     }
     let ends = Pattern::new(vec![b"aba".into(), b"aba".into()]).unwrap();
     assert!(ends.matches(b"abaaba") && !ends.matches(b"ababa"));
@@ -93,14 +122,34 @@ fn the_common_pattern_of_two_prefixes() {
 
 #[test]
 fn a_patterned_flood_is_stopped_and_real_names_pass() {
-    for zone in ["example", "example.com", "example.co.uk", "shop.example.com"] {
+    for zone in [
+        "example",
+        "example.com",
+        "example.co.uk",
+        "shop.example.com",
+    ] {
         let mut node = Node::new();
         let fate = node.flood(&[&format!("kiosk??????.{zone}")]);
-        assert!(fate.passed > 0.0 && fate.blocked >= 0.95, "{zone}: {fate:?}");
+        assert!(
+            fate.passed > 0.0 && fate.blocked >= 0.95,
+            "{zone}: {fate:?}"
+        );
         assert_eq!(node.rules(), [format!("kiosk*.{zone}")]);
-        assert_eq!(node.ruling(&format!("kiosk-south.{zone}"), false), Ruling::Block);
-        for (host, is_known) in [("www", false), ("shop7", false), ("mykiosk", false), ("kiosk-north", true)] {
-            assert_eq!(node.ruling(&format!("{host}.{zone}"), is_known), Ruling::Pass, "{host}.{zone}");
+        assert_eq!(
+            node.ruling(&format!("kiosk-south.{zone}"), false),
+            Ruling::Block
+        );
+        for (host, is_known) in [
+            ("www", false),
+            ("shop7", false),
+            ("mykiosk", false),
+            ("kiosk-north", true),
+        ] {
+            assert_eq!(
+                node.ruling(&format!("{host}.{zone}"), is_known),
+                Ruling::Pass,
+                "{host}.{zone}"
+            );
         }
         assert_eq!(node.ruling("kiosk1.other.com", false), Ruling::Pass);
     }
@@ -109,22 +158,41 @@ fn a_patterned_flood_is_stopped_and_real_names_pass() {
 #[test]
 fn several_patterns_are_learnt_at_once() {
     let mut node = Node::new();
-    let fate = node.flood(&["kiosk??????.a.com", "??????-cdn.a.com", "img#.a.com", "????shop????.a.com"]);
+    let fate = node.flood(&[
+        "kiosk??????.a.com",
+        "??????-cdn.a.com",
+        "img#.a.com",
+        "????shop????.a.com",
+    ]);
     assert!(fate.blocked >= 0.95, "{fate:?} with {:?}", node.rules());
-    assert_eq!(node.rules(), ["*-cdn.a.com", "*shop*.a.com", "img*.a.com", "kiosk*.a.com"]);
+    assert_eq!(
+        node.rules(),
+        ["*-cdn.a.com", "*shop*.a.com", "img*.a.com", "kiosk*.a.com"]
+    );
     assert_eq!(node.ruling("www.a.com", false), Ruling::Pass);
 }
 
 #[test]
 fn random_prefixes_make_no_pattern_and_are_limited() {
-    for template in ["????.a.com", "????????????.a.com", "????????????????????????????????????????.a.com", "#.a.com"] {
+    for template in [
+        "????.a.com",
+        "????????????.a.com",
+        "????????????????????????????????????????.a.com",
+        "#.a.com",
+    ] {
         let mut node = Node::new();
         for _ in 0..3 {
             let fate = node.flood(&[template]);
-            assert!(fate.passed > 0.0 && fate.limited >= 0.95 && fate.blocked == 0.0, "{template}: {fate:?}");
+            assert!(
+                fate.passed > 0.0 && fate.limited >= 0.95 && fate.blocked == 0.0,
+                "{template}: {fate:?}"
+            );
             assert_eq!(node.rules(), ["limit a.com"]);
         }
-        assert_eq!([node.ruling("www.a.com", true), node.ruling("a.com", false)], [Ruling::Pass; 2]);
+        assert_eq!(
+            [node.ruling("www.a.com", true), node.ruling("a.com", false)],
+            [Ruling::Pass; 2]
+        );
         node.now += 5000;
         assert_eq!(node.ruling("new.a.com", false), Ruling::Pass);
     }
@@ -135,7 +203,13 @@ fn a_flood_of_a_sub_zone_leaves_the_rest_of_the_domain_alone() {
     let mut node = Node::new();
     assert!(node.flood(&["????????.shop.a.com"]).limited >= 0.95);
     assert_eq!(node.rules(), ["limit shop.a.com"]);
-    assert_eq!([node.ruling("new.a.com", false), node.ruling("new.mail.a.com", false)], [Ruling::Pass; 2]);
+    assert_eq!(
+        [
+            node.ruling("new.a.com", false),
+            node.ruling("new.mail.a.com", false)
+        ],
+        [Ruling::Pass; 2]
+    );
 }
 
 #[test]
@@ -151,7 +225,11 @@ fn everyday_denials_never_trigger_it() {
     ] {
         let mut node = Node::new();
         let fate = node.send(&[template], 2000, gap);
-        assert_eq!((fate.blocked, fate.limited, node.rules()), (0.0, 0.0, vec![]), "{template}");
+        assert_eq!(
+            (fate.blocked, fate.limited, node.rules()),
+            (0.0, 0.0, vec![]),
+            "{template}"
+        );
     }
 }
 
@@ -169,7 +247,10 @@ fn a_pattern_applies_only_above_the_rate_and_is_kept_for_an_hour() {
 
 #[test]
 fn another_nodes_pattern_applies_while_that_node_reports_it() {
-    let rule = |zone| Rule { zone: name(zone), pattern: Pattern::common(b"kioskx", b"kiosky") };
+    let rule = |zone| Rule {
+        zone: name(zone),
+        pattern: Pattern::common(b"kioskx", b"kiosky"),
+    };
     let mut node = Node::new();
     assert!(node.shield.adopt(rule("a.com"), 0) && !node.shield.adopt(rule("a.com"), 0));
     assert!(!node.shield.adopt(rule("cluster.local"), 0) && !node.shield.adopt(rule("com"), 0));
@@ -181,10 +262,21 @@ fn another_nodes_pattern_applies_while_that_node_reports_it() {
 #[test]
 fn rules_are_bounded_in_number() {
     let mut node = Node::new();
-    for (domain, pattern) in (0..200).flat_map(|domain| (0..40).map(move |pattern| (domain, pattern))) {
+    for (domain, pattern) in
+        (0..200).flat_map(|domain| (0..40).map(move |pattern| (domain, pattern)))
+    {
         let pattern = Pattern::new(vec![format!("p{pattern}-").into(), vec![]]);
-        assert!(node.shield.adopt(Rule { zone: name(&format!("d{domain}.com")), pattern }, 0));
+        assert!(node.shield.adopt(
+            Rule {
+                zone: name(&format!("d{domain}.com")),
+                pattern
+            },
+            0
+        ));
     }
     assert_eq!(node.rules().len(), 64 * 16);
-    assert!(node.flood(&["kiosk??????.a.com"]).blocked >= 0.95, "a new flood still finds a place");
+    assert!(
+        node.flood(&["kiosk??????.a.com"]).blocked >= 0.95,
+        "a new flood still finds a place"
+    );
 }

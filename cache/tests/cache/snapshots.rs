@@ -12,7 +12,11 @@ use crate::common::{answer, ask, held, key, question, record, sizing};
 use crate::seed;
 
 fn header() -> Header {
-    Header { saved_unix_ms: 1 << 40, views: vec![String::new(), "office".into()], extra: b"notes".into() }
+    Header {
+        saved_unix_ms: 1 << 40,
+        views: vec![String::new(), "office".into()],
+        extra: b"notes".into(),
+    }
 }
 
 /// Entries that differ in every field, some of them expired.
@@ -20,16 +24,37 @@ fn varied(entries: u32) -> Cache {
     let (cache, mut rng) = (Cache::new(sizing(Policy::Lirs, None)), seed::rng());
     for number in 0..entries {
         let (dnssec_ok, checking_disabled, rtype, uses, hot, standby) = rng.random();
-        let question = Question { dnssec_ok, checking_disabled, rtype, ..question(number) };
-        let (view, expires) = (ViewId::new(rng.random_range(0..2)).unwrap(), rng.random_range(-60_000..60_000));
-        cache.import(&Record { view, expires, uses, hot, standby, ..record(question, &answer(number)) }, 0);
+        let question = Question {
+            dnssec_ok,
+            checking_disabled,
+            rtype,
+            ..question(number)
+        };
+        let (view, expires) = (
+            ViewId::new(rng.random_range(0..2)).unwrap(),
+            rng.random_range(-60_000..60_000),
+        );
+        cache.import(
+            &Record {
+                view,
+                expires,
+                uses,
+                hot,
+                standby,
+                ..record(question, &answer(number))
+            },
+            0,
+        );
     }
     cache
 }
 
 fn save(cache: &Cache) -> Vec<u8> {
     let mut file = Vec::new();
-    snapshot::save(&mut file, &header(), cache, 0, |record| record.question.rtype.into()).unwrap();
+    snapshot::save(&mut file, &header(), cache, 0, |record| {
+        record.question.rtype.into()
+    })
+    .unwrap();
     file
 }
 
@@ -58,7 +83,10 @@ fn every_answer_comes_back_and_damage_costs_only_what_follows_it() {
     cache.insert_failure(&key(20_000), 5, 0, 0);
     cache.reserve(&key(20_001), 0);
     let (file, mut loaded) = (save(&cache), HashSet::new());
-    read(&file, 0, |record| assert!(loaded.insert(format!("{record:?}")))).unwrap();
+    read(&file, 0, |record| {
+        assert!(loaded.insert(format!("{record:?}")))
+    })
+    .unwrap();
     assert!(loaded == expected && loaded.len() == 10_000);
 
     let mut count = 0;
@@ -70,7 +98,12 @@ fn every_answer_comes_back_and_damage_costs_only_what_follows_it() {
 fn no_cut_and_no_flipped_bit_goes_unnoticed() {
     let cache = varied(4);
     let (file, expected) = (save(&cache), contents(&cache));
-    let is_refused = |file: &[u8]| read(file, 0, |record| assert!(expected.contains(&format!("{record:?}")))).is_err();
+    let is_refused = |file: &[u8]| {
+        read(file, 0, |record| {
+            assert!(expected.contains(&format!("{record:?}")))
+        })
+        .is_err()
+    };
     for at in 0..file.len() {
         assert!(is_refused(&file[..at]), "cut at {at}");
         for bit in 0..8 {
@@ -84,12 +117,20 @@ fn no_cut_and_no_flipped_bit_goes_unnoticed() {
 #[test]
 fn a_loaded_cache_has_aged_and_its_hot_entries_are_still_hot() {
     let cache = Cache::new(sizing(Policy::Lirs, Some(1000)));
-    (0..1000).chain(600..900).for_each(|number| _ = ask(&cache, number, 0));
+    (0..1000)
+        .chain(600..900)
+        .for_each(|number| _ = ask(&cache, number, 0));
     // Into a smaller cache, so the loader has to choose.
     let mut loader = Loader::new(sizing(Policy::Lirs, Some(400)));
-    read(&save(&cache), -90_000, |record| assert!(loader.add(&record, 0))).unwrap();
+    read(&save(&cache), -90_000, |record| {
+        assert!(loader.add(&record, 0))
+    })
+    .unwrap();
     let cache = loader.finish();
-    assert!(cache.peek(&key(600), 0, |found| matches!(found, Found::Fresh { age: 90, .. })));
+    assert!(cache.peek(&key(600), 0, |found| matches!(
+        found,
+        Found::Fresh { age: 90, .. }
+    )));
     (1000..5000).for_each(|number| _ = ask(&cache, number, 0));
     assert_eq!(held(&cache, 600..900), 300);
 }

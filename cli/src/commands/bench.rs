@@ -24,7 +24,13 @@ pub(crate) struct Args {
     #[arg(long, short)]
     file: Option<PathBuf>,
     /// A node's or router's batch port or, with --dns, its DNS port [default: 127.0.0.1:1054 or :1053]
-    #[arg(long, short, value_name = "HOST[:PORT]", default_value = "127.0.0.1", hide_default_value = true)]
+    #[arg(
+        long,
+        short,
+        value_name = "HOST[:PORT]",
+        default_value = "127.0.0.1",
+        hide_default_value = true
+    )]
     server: String,
     /// Send DNS queries over UDP in place of batches
     #[arg(long)]
@@ -64,7 +70,13 @@ struct Tally {
 
 impl Tally {
     fn new() -> anyhow::Result<Self> {
-        Ok(Self { latency: Histogram::new(3)?, right: 0, wrong: 0, failed: 0, lost: 0 })
+        Ok(Self {
+            latency: Histogram::new(3)?,
+            right: 0,
+            wrong: 0,
+            failed: 0,
+            lost: 0,
+        })
     }
 
     /// `answer` is an address, its absence, or `None` for a failure.
@@ -83,32 +95,59 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     let subjects = learn(args, server)?;
     let (clients, started) = (usize::from(args.concurrency.get()), Instant::now());
     let client = |number: usize| {
-        let order = subjects.iter().cycle().skip(subjects.len() * number / clients);
+        let order = subjects
+            .iter()
+            .cycle()
+            .skip(subjects.len() * number / clients);
         let (end, size) = (started + args.duration, args.batch.get().into());
-        if args.dns { send_queries(server, order, end) } else { send_batches(server, order, size, end) }
+        if args.dns {
+            send_queries(server, order, end)
+        } else {
+            send_batches(server, order, size, end)
+        }
     };
     let tallies = std::thread::scope(|scope| {
-        let threads = (0..clients).map(|number| scope.spawn(move || client(number))).collect::<Vec<_>>();
+        let threads = (0..clients)
+            .map(|number| scope.spawn(move || client(number)))
+            .collect::<Vec<_>>();
         threads
             .into_iter()
             .map(|thread| thread.join().ok().context("a client failed")?)
             .collect::<anyhow::Result<Vec<_>>>()
     })?;
     let (seconds, mut latency) = (started.elapsed().as_secs_f64(), Tally::new()?.latency);
-    tallies.iter().try_for_each(|tally| latency.add(&tally.latency))?;
+    tallies
+        .iter()
+        .try_for_each(|tally| latency.add(&tally.latency))?;
     let sum = |count: fn(&Tally) -> u64| tallies.iter().map(count).sum::<u64>();
-    let (right, wrong, failed, lost) = (sum(|t| t.right), sum(|t| t.wrong), sum(|t| t.failed), sum(|t| t.lost));
-    let (requests, names) = (latency.len() as f64 / seconds, (right + wrong + failed) as f64 / seconds);
-    let [p50, p90, p99, p999, max] =
-        [0.5, 0.9, 0.99, 0.999, 1.0].map(|quantile| latency.value_at_quantile(quantile) as f64 / 1000.0);
+    let (right, wrong, failed, lost) = (
+        sum(|t| t.right),
+        sum(|t| t.wrong),
+        sum(|t| t.failed),
+        sum(|t| t.lost),
+    );
+    let (requests, names) = (
+        latency.len() as f64 / seconds,
+        (right + wrong + failed) as f64 / seconds,
+    );
+    let [p50, p90, p99, p999, max] = [0.5, 0.9, 0.99, 0.999, 1.0]
+        .map(|quantile| latency.value_at_quantile(quantile) as f64 / 1000.0);
     if args.json {
         let latency = json!({"p50": p50, "p90": p90, "p99": p99, "p999": p999, "max": max});
-        print(json!({"requests_per_second": requests, "names_per_second": names, "latency_ms": latency,
-            "right": right, "wrong": wrong, "failed": failed, "lost": lost}))?;
+        print(
+            json!({"requests_per_second": requests, "names_per_second": names, "latency_ms": latency,
+            "right": right, "wrong": wrong, "failed": failed, "lost": lost}),
+        )?;
     } else {
-        print(format_args!("rate     {requests:.0} requests/s, {names:.0} names/s"))?;
-        print(format_args!("latency  p50 {p50} ms, p90 {p90} ms, p99 {p99} ms, p99.9 {p999} ms, max {max} ms"))?;
-        print(format_args!("answers  {right} right, {wrong} wrong, {failed} failed, {lost} lost"))?;
+        print(format_args!(
+            "rate     {requests:.0} requests/s, {names:.0} names/s"
+        ))?;
+        print(format_args!(
+            "latency  p50 {p50} ms, p90 {p90} ms, p99 {p99} ms, p99.9 {p999} ms, max {max} ms"
+        ))?;
+        print(format_args!(
+            "answers  {right} right, {wrong} wrong, {failed} failed, {lost} lost"
+        ))?;
     }
     ensure!(wrong == 0, "{wrong} answers differ from the reference");
     ensure!(right > 0, "no name was resolved");
@@ -119,7 +158,8 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
 fn learn(args: &Args, server: SocketAddr) -> anyhow::Result<Vec<Subject>> {
     let names: Vec<Name> = match &args.file {
         Some(path) => {
-            let list = NameList::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+            let list =
+                NameList::open(path).with_context(|| format!("cannot read {}", path.display()))?;
             let list = list.filter(|item| {
                 item.as_ref()
                     .err()
@@ -127,28 +167,41 @@ fn learn(args: &Args, server: SocketAddr) -> anyhow::Result<Vec<Subject>> {
                     .inspect(|bad| eprintln!("{bad}"))
                     .is_none()
             });
-            list.map(|item| item.map(|listed| listed.name)).collect::<Result<_, _>>()?
+            list.map(|item| item.map(|listed| listed.name))
+                .collect::<Result<_, _>>()?
         }
-        None => {
-            (0..DEFAULT_NAMES).map(|number| format!("name{number}.bench.test").parse()).collect::<Result<_, _>>()?
-        }
+        None => (0..DEFAULT_NAMES)
+            .map(|number| format!("name{number}.bench.test").parse())
+            .collect::<Result<_, _>>()?,
     };
     ensure!(!names.is_empty(), "the list holds no names");
     let mut expected = HashMap::new();
     if !args.dns {
         let note = |answer: shardns::Answer<'_>| {
-            _ = expected.insert(answer.name.to_owned(), outcome(answer.result).map(Vec::from_iter))
+            _ = expected.insert(
+                answer.name.to_owned(),
+                outcome(answer.result).map(Vec::from_iter),
+            )
         };
         Client::new(server)
             .resolve(names.iter().map(Name::to_string), note)
             .with_context(|| format!("no batch reply from {server}"))?;
     }
-    let reference = args.reference.as_deref().map(|reference| server_address(reference, 53)).transpose()?;
+    let reference = args
+        .reference
+        .as_deref()
+        .map(|reference| server_address(reference, 53))
+        .transpose()?;
     for source in args.dns.then_some(server).into_iter().chain(reference) {
-        plain_dns::resolve(source, names.iter().cloned(), rtype::A, |name, code, records| {
-            expected.insert(name.to_string(), addresses(code, &records));
-            Ok(())
-        })?;
+        plain_dns::resolve(
+            source,
+            names.iter().cloned(),
+            rtype::A,
+            |name, code, records| {
+                expected.insert(name.to_string(), addresses(code, &records));
+                Ok(())
+            },
+        )?;
     }
     let subject = |name: Name| Subject {
         expected: expected.get(&name.to_string()).cloned().flatten(),
@@ -163,7 +216,10 @@ fn outcome(result: Result<Ipv4Addr, Code>) -> Option<Option<Ipv4Addr>> {
 }
 
 fn addresses(code: u16, records: &[TextRecord]) -> Option<Vec<Ipv4Addr>> {
-    let addresses = records.iter().filter(|record| record.rtype == "A").filter_map(|record| record.data.parse().ok());
+    let addresses = records
+        .iter()
+        .filter(|record| record.rtype == "A")
+        .filter_map(|record| record.data.parse().ok());
     matches!(code, rcode::NOERROR | rcode::NXDOMAIN).then(|| addresses.collect())
 }
 
@@ -175,8 +231,13 @@ fn send_batches<'a>(
 ) -> anyhow::Result<Tally> {
     let (mut client, mut tally) = (Client::new(server), Tally::new()?);
     while Instant::now() < end {
-        let (subjects, sent) = (order.by_ref().take(size).collect::<Vec<_>>(), Instant::now());
-        let judge = |answer: shardns::Answer<'_>| tally.judge(subjects[answer.index], outcome(answer.result));
+        let (subjects, sent) = (
+            order.by_ref().take(size).collect::<Vec<_>>(),
+            Instant::now(),
+        );
+        let judge = |answer: shardns::Answer<'_>| {
+            tally.judge(subjects[answer.index], outcome(answer.result))
+        };
         client
             .resolve(subjects.iter().map(|subject| &subject.text), judge)
             .with_context(|| format!("no batch reply from {server}"))?;
@@ -198,11 +259,20 @@ fn send_queries<'a>(
     socket.connect(server)?;
     socket.set_read_timeout(Some(LOST_AFTER))?;
     let (mut tally, mut query, mut reply) = (Tally::new()?, Vec::new(), [0; 2048]);
-    for (subject, id) in order.zip((0..=u16::MAX).cycle()).take_while(|_| Instant::now() < end) {
+    for (subject, id) in order
+        .zip((0..=u16::MAX).cycle())
+        .take_while(|_| Instant::now() < end)
+    {
         query.clear();
-        Question::new(subject.name.clone(), rtype::A).write_query(&mut query, id, true);
+        Question::new(subject.name.clone(), rtype::A).write_query(
+            &mut query,
+            id,
+            shardns_proto::dns::Edns::On,
+        );
         let sent = Instant::now();
-        socket.send(&query).with_context(|| format!("no DNS reply from {server}"))?;
+        socket
+            .send(&query)
+            .with_context(|| format!("no DNS reply from {server}"))?;
         let received = loop {
             match socket.recv(&mut reply) {
                 Ok(length) if !reply[..length].starts_with(&query[..2]) => {}
@@ -214,11 +284,14 @@ fn send_queries<'a>(
             continue;
         };
         tally.latency += sent.elapsed().as_micros() as u64;
-        let echoes_name = reply.get(HEADER..).is_some_and(|rest| rest.starts_with(subject.name.wire()));
+        let echoes_name = reply
+            .get(HEADER..)
+            .is_some_and(|rest| rest.starts_with(subject.name.wire()));
         match plain_dns::read_reply(reply).filter(|_| echoes_name) {
-            Some((code, records)) => {
-                tally.judge(subject, addresses(code, &records).map(|addresses| addresses.first().copied()))
-            }
+            Some((code, records)) => tally.judge(
+                subject,
+                addresses(code, &records).map(|addresses| addresses.first().copied()),
+            ),
             None => tally.wrong += 1,
         }
     }

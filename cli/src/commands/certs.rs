@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use rcgen::{
-    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
+    KeyUsagePurpose,
 };
 use shardns_cluster::{Identity, Role, TlsFiles};
 use time::{Duration, OffsetDateTime};
@@ -27,34 +28,75 @@ pub(crate) struct Args {
     dns_name: Vec<String>,
 }
 
-pub(crate) fn run(Args { folder, days, dns_name }: &Args) -> anyhow::Result<()> {
-    let grants_role = |name: &String| name.to_lowercase().trim_end_matches('.').ends_with(".shardns");
-    ensure!(!dns_name.iter().any(grants_role), "--dns-name cannot end in .shardns, since those names grant roles");
+pub(crate) fn run(
+    Args {
+        folder,
+        days,
+        dns_name,
+    }: &Args,
+) -> anyhow::Result<()> {
+    let grants_role = |name: &String| {
+        name.to_lowercase()
+            .trim_end_matches('.')
+            .ends_with(".shardns")
+    };
+    ensure!(
+        !dns_name.iter().any(grants_role),
+        "--dns-name cannot end in .shardns, since those names grant roles"
+    );
     fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
     // Everything is made and tried beside the old files, so a failure leaves them whole.
-    let draft = tempfile::tempdir_in(folder).with_context(|| format!("cannot write to {}", folder.display()))?;
+    let draft = tempfile::tempdir_in(folder)
+        .with_context(|| format!("cannot write to {}", folder.display()))?;
     let (draft, issuer) = (draft.path(), authority(folder, draft.path())?);
-    let ca =
-        [folder, draft].map(|folder| folder.join("ca.pem")).into_iter().find(|ca| ca.exists()).context("no ca.pem")?;
+    let ca = [folder, draft]
+        .map(|folder| folder.join("ca.pem"))
+        .into_iter()
+        .find(|ca| ca.exists())
+        .context("no ca.pem")?;
     for role in Role::ALL {
-        let (name, stem) = (role.certified_name(), role.certified_name().trim_end_matches(".shardns"));
+        let (name, stem) = (
+            role.certified_name(),
+            role.certified_name().trim_end_matches(".shardns"),
+        );
         let mut params = parameters(name, vec![name.into()], *days)?;
-        params.extended_key_usages.push(ExtendedKeyUsagePurpose::ClientAuth);
-        params.extended_key_usages.extend((role == Role::Node).then_some(ExtendedKeyUsagePurpose::ServerAuth));
+        params
+            .extended_key_usages
+            .push(ExtendedKeyUsagePurpose::ClientAuth);
+        params
+            .extended_key_usages
+            .extend((role == Role::Node).then_some(ExtendedKeyUsagePurpose::ServerAuth));
         let [cert, key] = issue(draft, stem, &params, &issuer)?;
-        Identity::load(TlsFiles { ca: ca.clone(), cert, key }, role)
-            .context("ca.pem and ca.key are not a CA that this command made")?;
+        Identity::load(
+            TlsFiles {
+                ca: ca.clone(),
+                cert,
+                key,
+            },
+            role,
+        )
+        .context("ca.pem and ca.key are not a CA that this command made")?;
     }
     if let Some(first) = dns_name.first() {
         let mut params = parameters(first, dns_name.clone(), *days)?;
-        params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
+        params
+            .extended_key_usages
+            .push(ExtendedKeyUsagePurpose::ServerAuth);
         issue(draft, "dns", &params, &issuer)?;
     }
-    let mut files = fs::read_dir(draft)?.map(|entry| Ok(entry?.file_name())).collect::<std::io::Result<Vec<_>>>()?;
+    let mut files = fs::read_dir(draft)?
+        .map(|entry| Ok(entry?.file_name()))
+        .collect::<std::io::Result<Vec<_>>>()?;
     files.sort();
-    files.iter().try_for_each(|file| fs::rename(draft.join(file), folder.join(file)))?;
-    files.iter().try_for_each(|file| super::print(folder.join(file).display()))?;
-    super::print("Give each host ca.pem and its role's pair. Keep ca.key to yourself: it makes new members.")
+    files
+        .iter()
+        .try_for_each(|file| fs::rename(draft.join(file), folder.join(file)))?;
+    files
+        .iter()
+        .try_for_each(|file| super::print(folder.join(file).display()))?;
+    super::print(
+        "Give each host ca.pem and its role's pair. Keep ca.key to yourself: it makes new members.",
+    )
 }
 
 /// The CA in `folder`, or a new one, which is written to `draft`.
@@ -69,7 +111,9 @@ fn authority(folder: &Path, draft: &Path) -> anyhow::Result<Issuer<'static, KeyP
         folder.display()
     );
     if key.exists() {
-        let key = fs::read_to_string(&key).map_err(anyhow::Error::from).and_then(|pem| Ok(KeyPair::from_pem(&pem)?));
+        let key = fs::read_to_string(&key)
+            .map_err(anyhow::Error::from)
+            .and_then(|pem| Ok(KeyPair::from_pem(&pem)?));
         return Ok(Issuer::new(params, key.context("cannot read ca.key")?));
     }
     let key = KeyPair::generate()?;
@@ -77,11 +121,21 @@ fn authority(folder: &Path, draft: &Path) -> anyhow::Result<Issuer<'static, KeyP
     Ok(Issuer::new(params, key))
 }
 
-fn parameters(common_name: &str, names: Vec<String>, days: u16) -> anyhow::Result<CertificateParams> {
-    let (mut params, now) = (CertificateParams::new(names)?, OffsetDateTime::from(std::time::SystemTime::now()));
-    params.distinguished_name.push(DnType::CommonName, common_name);
+fn parameters(
+    common_name: &str,
+    names: Vec<String>,
+    days: u16,
+) -> anyhow::Result<CertificateParams> {
+    let (mut params, now) = (
+        CertificateParams::new(names)?,
+        OffsetDateTime::from(std::time::SystemTime::now()),
+    );
+    params
+        .distinguished_name
+        .push(DnType::CommonName, common_name);
     // A day's slack, for hosts whose clocks are behind.
-    (params.not_before, params.not_after) = (now - Duration::days(1), now + Duration::days(days.into()));
+    (params.not_before, params.not_after) =
+        (now - Duration::days(1), now + Duration::days(days.into()));
     params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
     params.use_authority_key_identifier_extension = true;
     Ok(params)
@@ -97,7 +151,12 @@ fn issue(
     write_pair(folder, stem, &params.signed_by(&key, issuer)?.pem(), &key)
 }
 
-fn write_pair(folder: &Path, stem: &str, certificate: &str, key: &KeyPair) -> anyhow::Result<[PathBuf; 2]> {
+fn write_pair(
+    folder: &Path,
+    stem: &str,
+    certificate: &str,
+    key: &KeyPair,
+) -> anyhow::Result<[PathBuf; 2]> {
     let paths = ["pem", "key"].map(|extension| folder.join(stem).with_extension(extension));
     fs::write(&paths[0], certificate)?;
     let mut file = fs::File::create(&paths[1])?;

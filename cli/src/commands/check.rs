@@ -22,7 +22,13 @@ enum Role {
     Router,
 }
 
-pub(crate) fn run(Args { file, role, syntax_only }: Args) -> anyhow::Result<()> {
+pub(crate) fn run(
+    Args {
+        file,
+        role,
+        syntax_only,
+    }: Args,
+) -> anyhow::Result<()> {
     let config = Source::with_environment(Some(file.clone())).load()?;
     shardns_server::observe::start_logging(&config.log);
     let checked = match role {

@@ -35,15 +35,28 @@ impl Connect {
             true => SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), address.port()),
             false => address,
         };
-        let address = match (&self.server, config.listen.grpc.addresses(config.bind).next()) {
+        let address = match (
+            &self.server,
+            config.listen.grpc.addresses(config.bind).next(),
+        ) {
             (None, Some(own)) => reachable(own),
             (server, _) => super::server_address(server.as_deref().unwrap_or("127.0.0.1"), 1055)?,
         };
-        let given = self.certs.map(|folder| ["ca.pem", "admin.pem", "admin.key"].map(|file| folder.join(file)));
-        let files = given.or(config.cluster_tls(None::<&str>)?).map(TlsFiles::from);
+        let given = self
+            .certs
+            .map(|folder| ["ca.pem", "admin.pem", "admin.key"].map(|file| folder.join(file)));
+        let files = given
+            .or(config.cluster_tls(None::<&str>)?)
+            .map(TlsFiles::from);
         // The node decides what the certificate may do.
-        let identity = files.map(|files| Identity::load(files, Role::Router)).transpose()?.unwrap_or_default();
-        Ok(Admin { address, channels: Channels::new(identity) })
+        let identity = files
+            .map(|files| Identity::load(files, Role::Router))
+            .transpose()?
+            .unwrap_or_default();
+        Ok(Admin {
+            address,
+            channels: Channels::new(identity),
+        })
     }
 }
 
@@ -52,17 +65,25 @@ impl Admin {
         &self,
         call: impl AsyncFnOnce(AdminClient<Channel>) -> Result<Response<T>, Status>,
     ) -> anyhow::Result<T> {
-        let client = AdminClient::new(self.channels.get(self.address)).max_decoding_message_size(64 << 20);
-        call(client).await.map(Response::into_inner).map_err(|status| self.explain(&status))
+        let client =
+            AdminClient::new(self.channels.get(self.address)).max_decoding_message_size(64 << 20);
+        call(client)
+            .await
+            .map(Response::into_inner)
+            .map_err(|status| self.explain(&status))
     }
 
     pub(super) fn explain(&self, status: &Status) -> anyhow::Error {
         let (address, why) = (self.address, describe(status));
         self.channels.forget(address);
         match status.code() {
-            Code::Unavailable => anyhow::anyhow!("cannot reach a node at {address}: {why}; name one with --server"),
+            Code::Unavailable => {
+                anyhow::anyhow!("cannot reach a node at {address}: {why}; name one with --server")
+            }
             Code::Unknown | Code::Cancelled | Code::Internal => {
-                anyhow::anyhow!("the call to {address} failed: {why}; if the cluster uses TLS, give --certs")
+                anyhow::anyhow!(
+                    "the call to {address} failed: {why}; if the cluster uses TLS, give --certs"
+                )
             }
             _ => anyhow::anyhow!(why),
         }

@@ -30,7 +30,10 @@ pub(crate) fn print(line: impl Display) -> anyhow::Result<()> {
 }
 
 pub(crate) fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(command)
 }
 
 /// Prints rows under a heading, with the columns lined up.
@@ -38,10 +41,20 @@ pub(crate) fn print_table<const N: usize>(
     heading: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> anyhow::Result<()> {
-    let rows = [heading.map(String::from)].into_iter().chain(rows).collect::<Vec<_>>();
-    let widths: [usize; N] = std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
+    let rows = [heading.map(String::from)]
+        .into_iter()
+        .chain(rows)
+        .collect::<Vec<_>>();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
     rows.iter().try_for_each(|row| {
-        print(row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>().trim_end())
+        print(
+            row.iter()
+                .zip(widths)
+                .map(|(cell, width)| format!("{cell:width$}  "))
+                .collect::<String>()
+                .trim_end(),
+        )
     })
 }
 
@@ -50,8 +63,13 @@ fn server_address(server: &str, default_port: u16) -> anyhow::Result<SocketAddr>
     if let Ok(address) = server.trim_matches(['[', ']']).parse::<IpAddr>() {
         return Ok((address, default_port).into());
     }
-    let addresses =
-        if server.contains(':') { server.to_socket_addrs() } else { (server, default_port).to_socket_addrs() };
+    let addresses = if server.contains(':') {
+        server.to_socket_addrs()
+    } else {
+        (server, default_port).to_socket_addrs()
+    };
     let addresses = addresses.with_context(|| format!("cannot resolve the server {server:?}"))?;
-    addresses.min_by_key(SocketAddr::is_ipv6).with_context(|| format!("the server {server:?} has no address"))
+    addresses
+        .min_by_key(SocketAddr::is_ipv6)
+        .with_context(|| format!("the server {server:?} has no address"))
 }

@@ -27,12 +27,22 @@ pub(super) fn resolve(
     let stream = TcpStream::connect_timeout(&server, PATIENCE).with_context(context)?;
     stream.set_read_timeout(Some(PATIENCE))?;
     stream.set_nodelay(true)?;
-    let (mut replies, mut open, mut free) = (BufReader::new(&stream), HashMap::new(), Vec::from_iter(0..WINDOW as u16));
+    let (mut replies, mut open, mut free) = (
+        BufReader::new(&stream),
+        HashMap::new(),
+        Vec::from_iter(0..WINDOW as u16),
+    );
     loop {
         while let Some((id, name)) = free.last().and_then(|&id| Some((id, names.next()?))) {
             let mut query = Vec::new();
-            Question::new(name.clone(), rtype).write_query(&mut query, id, true);
-            (&stream).write_all(&[&(query.len() as u16).to_be_bytes(), &query[..]].concat()).with_context(context)?;
+            Question::new(name.clone(), rtype).write_query(
+                &mut query,
+                id,
+                shardns_proto::dns::Edns::On,
+            );
+            (&stream)
+                .write_all(&[&(query.len() as u16).to_be_bytes(), &query[..]].concat())
+                .with_context(context)?;
             free.pop();
             open.insert(id, name);
         }
@@ -43,9 +53,12 @@ pub(super) fn resolve(
         replies.read_exact(&mut length).with_context(context)?;
         let mut reply = vec![0; u16::from_be_bytes(length).into()];
         replies.read_exact(&mut reply).with_context(context)?;
-        let asked = reply.first_chunk().and_then(|id| open.remove_entry(&u16::from_be_bytes(*id)));
-        let ((id, name), (rcode, records)) =
-            asked.zip(read_reply(&reply)).with_context(|| format!("{server} does not speak DNS"))?;
+        let asked = reply
+            .first_chunk()
+            .and_then(|id| open.remove_entry(&u16::from_be_bytes(*id)));
+        let ((id, name), (rcode, records)) = asked
+            .zip(read_reply(&reply))
+            .with_context(|| format!("{server} does not speak DNS"))?;
         free.push(id);
         each(&name, rcode, records)?;
     }

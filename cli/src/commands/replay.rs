@@ -41,36 +41,69 @@ struct Row {
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
     let context = || format!("cannot read {}", args.trace.display());
-    let cases = args.policy.iter().flat_map(|&policy| args.entries.iter().map(move |entries| (policy, entries.get())));
+    let cases = args.policy.iter().flat_map(|&policy| {
+        args.entries
+            .iter()
+            .map(move |entries| (policy, entries.get()))
+    });
     let start = |(policy, entries)| {
-        (policy, entries, Replay::new(shardns_node::eviction_policy(policy), entries as usize), 0u64)
+        (
+            policy,
+            entries,
+            Replay::new(shardns_node::eviction_policy(policy), entries as usize),
+            0u64,
+        )
     };
     let (mut runs, mut queries) = (cases.map(start).collect::<Vec<_>>(), 0u64);
     for line in Lines::open(&args.trace).with_context(context)? {
-        let (key, now) = (key(&line.with_context(context)?.1), queries * 1000 / u64::from(args.rate.get()));
-        runs.iter_mut().for_each(|(_, _, replay, hits)| *hits += u64::from(replay.access(key, now as i64)));
+        let (key, now) = (
+            key(&line.with_context(context)?.1),
+            queries * 1000 / u64::from(args.rate.get()),
+        );
+        runs.iter_mut()
+            .for_each(|(_, _, replay, hits)| *hits += u64::from(replay.access(key, now as i64)));
         queries += 1;
     }
     ensure!(queries > 0, "{} holds no keys", args.trace.display());
-    let rows =
-        runs.iter().map(|&(policy, entries, _, hits)| Row { policy, entries, hit_ratio: hits as f64 / queries as f64 });
+    let rows = runs.iter().map(|&(policy, entries, _, hits)| Row {
+        policy,
+        entries,
+        hit_ratio: hits as f64 / queries as f64,
+    });
     if args.json {
         return print(serde_json::to_string_pretty(&rows.collect::<Vec<_>>())?);
     }
-    let name = |policy: Policy| policy.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default();
+    let name = |policy: Policy| {
+        policy
+            .to_possible_value()
+            .map(|value| value.get_name().to_owned())
+            .unwrap_or_default()
+    };
     print_table(
         ["POLICY", "ENTRIES", "HIT RATIO"],
-        rows.map(|row| [name(row.policy), row.entries.to_string(), format!("{:.2}%", row.hit_ratio * 100.0)]),
+        rows.map(|row| {
+            [
+                name(row.policy),
+                row.entries.to_string(),
+                format!("{:.2}%", row.hit_ratio * 100.0),
+            ]
+        }),
     )
 }
 
 /// The same for lines that a node would find in one entry. A line that is no query is a key as it stands.
 fn key(line: &str) -> u64 {
-    let fields = line.split([' ', '\t', ',', ';', '"']).filter(|field| !field.is_empty()).collect::<Vec<_>>();
+    let fields = line
+        .split([' ', '\t', ',', ';', '"'])
+        .filter(|field| !field.is_empty())
+        .collect::<Vec<_>>();
     let query = match fields[..] {
         [name] => name.parse::<Name>().ok().zip(Some(rtype::A)),
         [name, rtype] => name.parse().ok().zip(dns::parse_type(rtype)),
         _ => None,
     };
-    query.map_or_else(|| xxh3_64(line.trim().as_bytes()), |(name, rtype)| xxh3_64_with_seed(name.wire(), rtype.into()))
+    query.map_or_else(
+        || xxh3_64(line.trim().as_bytes()),
+        |(name, rtype)| xxh3_64_with_seed(name.wire(), rtype.into()),
+    )
 }

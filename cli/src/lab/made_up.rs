@@ -27,14 +27,23 @@ fn answer(query: &[u8]) -> Option<Vec<u8>> {
         .ok()
         .filter(|query| query.metadata.message_type == MessageType::Query)?
         .into_response();
-    let (name, rtype) = message.queries.first().map(|query| (query.name.clone(), query.query_type))?;
+    let (name, rtype) = message
+        .queries
+        .first()
+        .map(|query| (query.name.clone(), query.query_type))?;
     let hash = xxhash_rust::xxh3::xxh3_64(name.to_lowercase().to_ascii().as_bytes());
-    let (label, origin) =
-        (RData::TXT(TXT::try_new([LABEL.as_bytes()].into_iter()).ok()?), Name::from_ascii("made-up.invalid.").ok()?);
+    let (label, origin) = (
+        RData::TXT(TXT::try_new([LABEL.as_bytes()].into_iter()).ok()?),
+        Name::from_ascii("made-up.invalid.").ok()?,
+    );
     let exists = !origin.base_name().zone_of(&name);
     let data = match rtype {
-        RecordType::A if exists => Some(Ipv4Addr::from_bits(0xc612_0000 | hash as u32 >> 15).into()),
-        RecordType::AAAA if exists => Some(Ipv6Addr::from_bits(0x2001_0db8 << 96 | u128::from(hash)).into()),
+        RecordType::A if exists => {
+            Some(Ipv4Addr::from_bits(0xc612_0000 | hash as u32 >> 15).into())
+        }
+        RecordType::AAAA if exists => {
+            Some(Ipv6Addr::from_bits(0x2001_0db8 << 96 | u128::from(hash)).into())
+        }
         RecordType::TXT if exists => Some(label.clone()),
         _ => None,
     };
@@ -46,7 +55,14 @@ fn answer(query: &[u8]) -> Option<Vec<u8>> {
         }
     }
     message.additionals = vec![Record::from_rdata(origin, TTL, label)];
-    message.metadata.response_code = if exists { ResponseCode::NoError } else { ResponseCode::NXDomain };
-    (message.metadata.recursion_available, message.metadata.authentic_data) = (true, false);
+    message.metadata.response_code = if exists {
+        ResponseCode::NoError
+    } else {
+        ResponseCode::NXDomain
+    };
+    (
+        message.metadata.recursion_available,
+        message.metadata.authentic_data,
+    ) = (true, false);
     message.to_vec().ok()
 }

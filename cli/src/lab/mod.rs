@@ -66,7 +66,10 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
         () = termination.requested() => Ok(()),
     };
     // All are signalled before any is waited for, so that none has time to report the others' end.
-    processes.iter_mut().rev().for_each(|process| _ = process.child.start_kill());
+    processes
+        .iter_mut()
+        .rev()
+        .for_each(|process| _ = process.child.start_kill());
     for process in &mut processes {
         process.child.wait().await?;
     }
@@ -75,12 +78,20 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
 
 impl Args {
     fn nodes_ip(&self) -> IpAddr {
-        if self.bind.is_loopback() { self.bind } else { Ipv4Addr::LOCALHOST.into() }
+        if self.bind.is_loopback() {
+            self.bind
+        } else {
+            Ipv4Addr::LOCALHOST.into()
+        }
     }
 
     async fn supervise(&self, processes: &mut Vec<Process>) -> anyhow::Result<()> {
         self.check_ports()?;
-        let mut upstreams = self.upstream.iter().map(ToString::to_string).collect::<Vec<_>>();
+        let mut upstreams = self
+            .upstream
+            .iter()
+            .map(ToString::to_string)
+            .collect::<Vec<_>>();
         if self.offline {
             let socket = UdpSocket::bind((self.nodes_ip(), 0))?;
             upstreams.push(socket.local_addr()?.to_string());
@@ -94,9 +105,15 @@ impl Args {
         wait_until_ready(&mut processes[usize::from(self.nodes)]).await?;
         self.introduce(processes, &upstreams)?;
         while !processes.is_empty() {
-            let (status, index, _) =
-                select_all(processes.iter_mut().map(|process| Box::pin(process.child.wait()))).await;
-            let Process { name, arguments, .. } = processes.remove(index);
+            let (status, index, _) = select_all(
+                processes
+                    .iter_mut()
+                    .map(|process| Box::pin(process.child.wait())),
+            )
+            .await;
+            let Process {
+                name, arguments, ..
+            } = processes.remove(index);
             print(format_args!(
                 "\n{name} has ended ({}). To start it again:\n  {} {}",
                 status?,
@@ -122,14 +139,23 @@ impl Args {
                     .ok()
                     .filter(|&port| port > 0)
                     .with_context(|| format!("{flag} is out of range"))?;
-                ensure!(!taken.contains(&port), "the lab would use port {port} twice; move it with {flag}");
+                ensure!(
+                    !taken.contains(&port),
+                    "the lab would use port {port} twice; move it with {flag}"
+                );
                 taken.push(port);
-                let udp = if has_udp { UdpSocket::bind((ip, port)).map(drop) } else { Ok(()) };
+                let udp = if has_udp {
+                    UdpSocket::bind((ip, port)).map(drop)
+                } else {
+                    Ok(())
+                };
                 match udp.and_then(|()| TcpListener::bind((ip, port))) {
                     Err(error) if error.kind() == std::io::ErrorKind::AddrInUse => {
                         bail!("port {port} on {ip} is in use; move it with {flag}")
                     }
-                    bound => drop(bound.with_context(|| format!("cannot use port {port} on {ip} ({flag}, --bind)"))?),
+                    bound => drop(bound.with_context(|| {
+                        format!("cannot use port {port} on {ip} ({flag}, --bind)")
+                    })?),
                 }
             }
         }
@@ -138,23 +164,54 @@ impl Args {
 
     fn start_node(&self, index: u16, upstreams: &[String]) -> anyhow::Result<Process> {
         let (ip, name) = (self.nodes_ip(), format!("node{}", index + 1));
-        let (grpc, link, http) =
-            (self.grpc_port + 2 * index, self.grpc_port + 2 * index + 1, self.http_port + 1 + index);
-        let ports = format!("--set listen.grpc={grpc} --set listen.link={link} --set listen.http={http}");
-        let mut arguments =
-            words(&format!("node --name {name} --bind {ip} {ports} --set listen.dns=off --set listen.batch=off"));
-        arguments.extend(upstreams.iter().flat_map(|upstream| ["--upstream".into(), upstream.clone()]));
-        let listens = format!("gRPC {}, link :{link}, HTTP :{http}", SocketAddr::new(ip, grpc));
+        let (grpc, link, http) = (
+            self.grpc_port + 2 * index,
+            self.grpc_port + 2 * index + 1,
+            self.http_port + 1 + index,
+        );
+        let ports =
+            format!("--set listen.grpc={grpc} --set listen.link={link} --set listen.http={http}");
+        let mut arguments = words(&format!(
+            "node --name {name} --bind {ip} {ports} --set listen.dns=off --set listen.batch=off"
+        ));
+        arguments.extend(
+            upstreams
+                .iter()
+                .flat_map(|upstream| ["--upstream".into(), upstream.clone()]),
+        );
+        let listens = format!(
+            "gRPC {}, link :{link}, HTTP :{http}",
+            SocketAddr::new(ip, grpc)
+        );
         // The first node has nobody to wait for, until it is started a second time.
-        let mut process = self.start(name, listens, SocketAddr::new(ip, http), arguments, 0..index.min(2))?;
-        process.arguments.extend(self.joins(1..self.nodes.min(2)).filter(|_| index == 0));
+        let mut process = self.start(
+            name,
+            listens,
+            SocketAddr::new(ip, http),
+            arguments,
+            0..index.min(2),
+        )?;
+        process
+            .arguments
+            .extend(self.joins(1..self.nodes.min(2)).filter(|_| index == 0));
         Ok(process)
     }
 
     fn start_router(&self) -> anyhow::Result<Process> {
-        let Self { bind, port, batch_port, http_port, .. } = *self;
-        let ports = format!("--set listen.dns={port} --set listen.batch={batch_port} --set listen.http={http_port}");
-        let listens = format!("DNS {}, batch :{batch_port}, HTTP :{http_port}", SocketAddr::new(bind, port));
+        let Self {
+            bind,
+            port,
+            batch_port,
+            http_port,
+            ..
+        } = *self;
+        let ports = format!(
+            "--set listen.dns={port} --set listen.batch={batch_port} --set listen.http={http_port}"
+        );
+        let listens = format!(
+            "DNS {}, batch :{batch_port}, HTTP :{http_port}",
+            SocketAddr::new(bind, port)
+        );
         let arguments = words(&format!("router --bind {bind} {ports}"));
         self.start(
             "router".into(),
@@ -166,12 +223,19 @@ impl Args {
     }
 
     fn router_ip(&self) -> IpAddr {
-        if self.bind.is_unspecified() { self.nodes_ip() } else { self.bind }
+        if self.bind.is_unspecified() {
+            self.nodes_ip()
+        } else {
+            self.bind
+        }
     }
 
     fn joins(&self, nodes: std::ops::Range<u16>) -> impl Iterator<Item = String> {
         nodes.flat_map(|index| {
-            ["--join".into(), SocketAddr::new(self.nodes_ip(), self.grpc_port + 2 * index).to_string()]
+            [
+                "--join".into(),
+                SocketAddr::new(self.nodes_ip(), self.grpc_port + 2 * index).to_string(),
+            ]
         })
     }
 
@@ -184,21 +248,44 @@ impl Args {
         joins: std::ops::Range<u16>,
     ) -> anyhow::Result<Process> {
         arguments.extend(self.joins(joins).chain(words("--set log.level=warn")));
-        arguments.extend(self.set.iter().flat_map(|setting| ["--set".into(), setting.clone()]));
+        arguments.extend(
+            self.set
+                .iter()
+                .flat_map(|setting| ["--set".into(), setting.clone()]),
+        );
         let mut command = Command::new(std::env::current_exe()?);
         // In a group of their own they do not see Ctrl-C, and so do not hand their entries around before they end.
-        command.arg("--exit-with-parent").args(&arguments).stdin(Stdio::piped()).process_group(0);
-        let mut child = command.spawn().with_context(|| format!("cannot start {name}"))?;
-        Ok(Process { name, listens, http, arguments, _lifeline: child.stdin.take(), child })
+        command
+            .arg("--exit-with-parent")
+            .args(&arguments)
+            .stdin(Stdio::piped())
+            .process_group(0);
+        let mut child = command
+            .spawn()
+            .with_context(|| format!("cannot start {name}"))?;
+        Ok(Process {
+            name,
+            listens,
+            http,
+            arguments,
+            _lifeline: child.stdin.take(),
+            child,
+        })
     }
 
     fn introduce(&self, processes: &[Process], upstreams: &[String]) -> anyhow::Result<()> {
         let row = |process: &Process| {
-            [process.name.clone(), process.child.id().unwrap_or(0).to_string(), process.listens.clone()]
+            [
+                process.name.clone(),
+                process.child.id().unwrap_or(0).to_string(),
+                process.listens.clone(),
+            ]
         };
         print_table(["PROCESS", "PID", "LISTENS ON"], processes.iter().map(row))?;
         match upstreams {
-            _ if self.offline => print("\nOffline: the built-in upstream's answers are made up, not real addresses.")?,
+            _ if self.offline => print(
+                "\nOffline: the built-in upstream's answers are made up, not real addresses.",
+            )?,
             [] => print("\nForwarding to the system's resolvers.")?,
             _ => print(format_args!("\nForwarding to {}.", upstreams.join(", ")))?,
         }
@@ -207,9 +294,18 @@ impl Args {
             address => format!(" --server {address}"),
         };
         let (program, ip) = (program(), self.router_ip());
-        print(format_args!("\nTry:\n  dig @{ip} -p {} example.com", self.port))?;
-        print(format_args!("  {program} query{} example.com example.org", flag(ip, self.batch_port, 1054)))?;
-        print(format_args!("  {program} status{}", flag(self.nodes_ip(), self.grpc_port, 1055)))?;
+        print(format_args!(
+            "\nTry:\n  dig @{ip} -p {} example.com",
+            self.port
+        ))?;
+        print(format_args!(
+            "  {program} query{} example.com example.org",
+            flag(ip, self.batch_port, 1054)
+        ))?;
+        print(format_args!(
+            "  {program} status{}",
+            flag(self.nodes_ip(), self.grpc_port, 1055)
+        ))?;
         print(format_args!(
             "  http://{}/\n\nKill a node to watch the others take over. Ctrl-C stops everything.",
             SocketAddr::new(ip, self.http_port)
@@ -228,9 +324,13 @@ fn program() -> String {
 
 async fn wait_until_ready(process: &mut Process) -> anyhow::Result<()> {
     let is_ready = async || {
-        let (mut stream, mut reply) = (tokio::net::TcpStream::connect(process.http).await?, [0; 12]);
+        let (mut stream, mut reply) =
+            (tokio::net::TcpStream::connect(process.http).await?, [0; 12]);
         stream.write_all(b"GET /readyz HTTP/1.0\r\n\r\n").await?;
-        stream.read_exact(&mut reply).await.map(|_| reply.ends_with(b"200"))
+        stream
+            .read_exact(&mut reply)
+            .await
+            .map(|_| reply.ends_with(b"200"))
     };
     let ready = async {
         while !is_ready().await.unwrap_or(false) {

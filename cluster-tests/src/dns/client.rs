@@ -94,8 +94,17 @@ impl Client {
 
     /// The next message, unless the time passes or the connection closes.
     pub fn receive_within(&self, limit: Duration) -> Option<Vec<u8>> {
-        let message = self.0.read(limit, 2, |prefix| u16::from_be_bytes([prefix[0], prefix[1]]).into()).ok()?;
-        Some(if self.0.transport == Transport::Tcp { message[2..].to_vec() } else { message })
+        let message = self
+            .0
+            .read(limit, 2, |prefix| {
+                u16::from_be_bytes([prefix[0], prefix[1]]).into()
+            })
+            .ok()?;
+        Some(if self.0.transport == Transport::Tcp {
+            message[2..].to_vec()
+        } else {
+            message
+        })
     }
 
     pub fn half_close(&self) {
@@ -130,8 +139,17 @@ impl Reply {
 
     /// The IPv4 addresses in the answer section.
     pub fn addresses(&self) -> Vec<Ipv4Addr> {
-        let address = |data: &RData| if let RData::A(a) = data { Some(a.0) } else { None };
-        self.answers.iter().filter_map(|record| address(&record.data)).collect()
+        let address = |data: &RData| {
+            if let RData::A(a) = data {
+                Some(a.0)
+            } else {
+                None
+            }
+        };
+        self.answers
+            .iter()
+            .filter_map(|record| address(&record.data))
+            .collect()
     }
 
     /// The one address that the reply must hold.
@@ -146,7 +164,10 @@ impl Reply {
     /// The TTL of the first record.
     #[track_caller]
     pub fn ttl(&self) -> u32 {
-        self.all_sections().next().unwrap_or_else(|| panic!("expected a record in {self:?}")).ttl
+        self.all_sections()
+            .next()
+            .unwrap_or_else(|| panic!("expected a record in {self:?}"))
+            .ttl
     }
 
     /// The codes of the EDNS options.
@@ -157,28 +178,54 @@ impl Reply {
     /// The code of the extended error (RFC 8914).
     pub fn extended_error(&self) -> Option<u16> {
         self.options().find_map(|option| match option {
-            (EXTENDED_ERROR, EdnsOption::Unknown(_, data)) => data.first_chunk().copied().map(u16::from_be_bytes),
+            (EXTENDED_ERROR, EdnsOption::Unknown(_, data)) => {
+                data.first_chunk().copied().map(u16::from_be_bytes)
+            }
             _ => None,
         })
     }
 
     fn options(&self) -> impl Iterator<Item = (u16, &EdnsOption)> {
-        self.edns.iter().flat_map(|edns| edns.options().as_ref()).map(|(code, option)| (u16::from(*code), option))
+        self.edns
+            .iter()
+            .flat_map(|edns| edns.options().as_ref())
+            .map(|(code, option)| (u16::from(*code), option))
     }
 
     #[track_caller]
     fn check(&self, query: &Query, transport: Transport) {
-        let limit = query.opt.as_ref().map_or(512, |opt| opt.size.clamp(512, 1232));
+        let limit = query
+            .opt
+            .as_ref()
+            .map_or(512, |opt| opt.size.clamp(512, 1232));
         for (holds, rule) in [
             (self.id == query.id, "echo the ID"),
             (self.message_type == MessageType::Response, "set QR"),
-            (self.recursion_desired == (query.flags & Query::RD != 0), "echo RD"),
-            (self.checking_disabled == (query.flags & Query::CD != 0), "echo CD"),
-            (self.bytes[HEADER..].starts_with(&query.question()), "echo the question in its letter case"),
-            (self.edns.is_some() == query.opt.is_some(), "have OPT if and only if the query has"),
-            (transport == Transport::Tcp || self.bytes.len() <= limit.into(), "fit the client's size"),
+            (
+                self.recursion_desired == (query.flags & Query::RD != 0),
+                "echo RD",
+            ),
+            (
+                self.checking_disabled == (query.flags & Query::CD != 0),
+                "echo CD",
+            ),
+            (
+                self.bytes[HEADER..].starts_with(&query.question()),
+                "echo the question in its letter case",
+            ),
+            (
+                self.edns.is_some() == query.opt.is_some(),
+                "have OPT if and only if the query has",
+            ),
+            (
+                transport == Transport::Tcp || self.bytes.len() <= limit.into(),
+                "fit the client's size",
+            ),
         ] {
-            assert!(holds, "a reply over {transport:?} must {rule}: {query:?} got {self:?}");
+            assert!(
+                holds,
+                "a reply over {transport:?} must {rule}: {query:?} got {self:?}"
+            );
         }
     }
 }

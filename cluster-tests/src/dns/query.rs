@@ -36,7 +36,14 @@ impl Query {
     }
 
     pub fn named(name: Name, rtype: RecordType) -> Self {
-        Self { id: rand::random(), flags: Self::RD, name, rtype, class: 1, opt: None }
+        Self {
+            id: rand::random(),
+            flags: Self::RD,
+            name,
+            rtype,
+            class: 1,
+            opt: None,
+        }
     }
 
     pub fn id(self, id: u16) -> Self {
@@ -74,15 +81,30 @@ impl Query {
     }
 
     pub fn option(self, code: u16, data: &[u8]) -> Self {
-        self.with_opt(|opt| opt.options.extend([words([code, data.len() as u16]), data.into()].concat()))
+        self.with_opt(|opt| {
+            opt.options
+                .extend([words([code, data.len() as u16]), data.into()].concat())
+        })
     }
 
     pub fn bytes(&self) -> Vec<u8> {
         let mut bytes = words([self.id, self.flags, 1, 0, 0, self.opt.is_some().into()]);
         bytes.extend(self.question());
-        if let Some(Opt { size, version, flags, options }) = &self.opt {
+        if let Some(Opt {
+            size,
+            version,
+            flags,
+            options,
+        }) = &self.opt
+        {
             bytes.push(0);
-            bytes.extend(words([RecordType::OPT.into(), *size, (*version).into(), *flags, options.len() as u16]));
+            bytes.extend(words([
+                RecordType::OPT.into(),
+                *size,
+                (*version).into(),
+                *flags,
+                options.len() as u16,
+            ]));
             bytes.extend(options);
         }
         bytes
@@ -93,7 +115,12 @@ impl Query {
     }
 
     fn with_opt(mut self, change: impl FnOnce(&mut Opt)) -> Self {
-        change(self.opt.get_or_insert(Opt { size: 1232, version: 0, flags: 0, options: Vec::new() }));
+        change(self.opt.get_or_insert(Opt {
+            size: 1232,
+            version: 0,
+            flags: 0,
+            options: Vec::new(),
+        }));
         self
     }
 }

@@ -19,7 +19,11 @@ both_ways!(
 );
 
 fn bare(number: u32, flags: u8) -> Reply {
-    Reply { number, flags, body: Vec::new() }
+    Reply {
+        number,
+        flags,
+        body: Vec::new(),
+    }
 }
 
 fn with_length(mut request: Vec<u8>, length: usize) -> Vec<u8> {
@@ -29,7 +33,10 @@ fn with_length(mut request: Vec<u8>, length: usize) -> Vec<u8> {
 
 #[track_caller]
 fn assert_serves(client: &Client) {
-    assert_eq!(client.resolve(&["well.example"]).values, [address_of("well.example")]);
+    assert_eq!(
+        client.resolve(&["well.example"]).values,
+        [address_of("well.example")]
+    );
 }
 
 fn no_names_get_a_bare_header(layout: Layout) {
@@ -67,7 +74,10 @@ fn a_request_may_come_a_byte_at_a_time(layout: Layout) {
         client.write(&[byte]);
     }
     assert_eq!(client.receive().first(), [PENDING; 2]);
-    assert_eq!(client.receive().second(), [(0, address_of("a.example")), (1, address_of("b.example"))]);
+    assert_eq!(
+        client.receive().second(),
+        [(0, address_of("a.example")), (1, address_of("b.example"))]
+    );
 }
 
 fn a_malformed_request_gets_the_error_bit(layout: Layout) {
@@ -88,7 +98,8 @@ fn a_malformed_request_gets_the_error_bit(layout: Layout) {
         assert_eq!(client.receive(), bare(9, ERROR), "{bytes:02x?}");
         assert!(client.closes(), "{bytes:02x?}");
     }
-    let in_a_datagram = [good.len() - 1, good.len() + 1, HEADER].map(|length| with_length(good.clone(), length));
+    let in_a_datagram =
+        [good.len() - 1, good.len() + 1, HEADER].map(|length| with_length(good.clone(), length));
     let client = site.batch(Transport::Udp);
     for bytes in everywhere.iter().chain(&in_a_datagram) {
         client.write(bytes);
@@ -120,9 +131,14 @@ fn udp_takes_200_names_and_1232_bytes(layout: Layout) {
     let site = layout.start(&upstream);
     let client = site.batch(Transport::Udp);
     let many = names(201, "");
-    assert_eq!(client.resolve(&many[..200]).values, addresses_of(&many[..200]));
+    assert_eq!(
+        client.resolve(&many[..200]).values,
+        addresses_of(&many[..200])
+    );
 
-    let mut long: Vec<_> = (0..23).map(|index| format!("{index:044}.example")).collect();
+    let mut long: Vec<_> = (0..23)
+        .map(|index| format!("{index:044}.example"))
+        .collect();
     assert_eq!(request(0, &long).len(), 1232);
     assert_eq!(client.resolve(&long).values, addresses_of(&long));
     long[0].push('s');
@@ -130,7 +146,10 @@ fn udp_takes_200_names_and_1232_bytes(layout: Layout) {
     for names in [many, long, names(150, "far-too-long.example")] {
         client.write(&request(5, &names));
         assert_eq!(client.receive(), bare(5, ERROR));
-        assert_eq!(site.batch(Transport::Tcp).resolve(&names).values, addresses_of(&names));
+        assert_eq!(
+            site.batch(Transport::Tcp).resolve(&names).values,
+            addresses_of(&names)
+        );
     }
 }
 
@@ -142,7 +161,10 @@ fn tcp_takes_65535_names(layout: Layout) {
     client.resolve(&warm);
     let mut names: Vec<_> = warm.iter().cycle().take(65_534).chain([&last]).collect();
     let resolved = client.resolve(&names);
-    assert_eq!(resolved.first.iter().position(|&value| value == PENDING), Some(65_534));
+    assert_eq!(
+        resolved.first.iter().position(|&value| value == PENDING),
+        Some(65_534)
+    );
     assert!(resolved.values == addresses_of(&names), "wrong addresses");
 
     names.push(&last);

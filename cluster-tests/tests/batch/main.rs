@@ -7,5 +7,8 @@ mod values;
 use std::net::Ipv4Addr;
 
 fn addresses_of(names: &[impl AsRef<str>]) -> Vec<Ipv4Addr> {
-    names.iter().map(|name| cluster_tests::address_of(name.as_ref())).collect()
+    names
+        .iter()
+        .map(|name| cluster_tests::address_of(name.as_ref()))
+        .collect()
 }

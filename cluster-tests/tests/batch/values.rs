@@ -2,7 +2,9 @@
 
 use std::net::Ipv4Addr;
 
-use cluster_tests::batch::{self, NO_ADDRESS, NO_SUCH_NAME, NOT_A_HOST, PENDING, RESERVED_ADDRESS, UPSTREAM_FAILED};
+use cluster_tests::batch::{
+    self, NO_ADDRESS, NO_SUCH_NAME, NOT_A_HOST, PENDING, RESERVED_ADDRESS, UPSTREAM_FAILED,
+};
 use cluster_tests::dns::{ResponseCode, cname, record};
 use cluster_tests::{Action, Address, Layout, Request, Spec, Transport, Upstream, both_ways};
 
@@ -28,11 +30,18 @@ fn outcomes(request: &Request) -> Action {
         "refusing" => request.reply(ResponseCode::Refused),
         "silent" => return Action::silence(),
         "alias" => request.answer([alias, record("target.example", 60, TARGET)]),
-        "dangling" => request.denial(ResponseCode::NXDomain, 60).add_answer(alias).clone(),
-        "barren" => request.denial(ResponseCode::NoError, 60).add_answer(alias).clone(),
-        bits => {
-            request.answer([request.record(60, Ipv4Addr::from_bits(bits.parse().expect("an address as a number")))])
-        }
+        "dangling" => request
+            .denial(ResponseCode::NXDomain, 60)
+            .add_answer(alias)
+            .clone(),
+        "barren" => request
+            .denial(ResponseCode::NoError, 60)
+            .add_answer(alias)
+            .clone(),
+        bits => request.answer([request.record(
+            60,
+            Ipv4Addr::from_bits(bits.parse().expect("an address as a number")),
+        )]),
     }
     .into()
 }
@@ -61,7 +70,11 @@ fn each_outcome_has_its_value_on_a_miss_and_on_a_hit(layout: Layout) {
         .unzip();
         for (name, &value) in names.iter().zip(&values) {
             let miss = client.resolve(&[name]);
-            assert_eq!((miss.first, miss.values), (vec![PENDING], vec![value]), "{name}");
+            assert_eq!(
+                (miss.first, miss.values),
+                (vec![PENDING], vec![value]),
+                "{name}"
+            );
             assert_eq!(client.resolve(&[name]).first, [value], "{name}");
         }
         assert_eq!(client.resolve(&names).values, values);
@@ -74,7 +87,10 @@ fn a_real_loopback_address_is_always_pending_first(layout: Layout) {
     let name = format!("{}.example", Ipv4Addr::LOCALHOST.to_bits());
     for transport in Transport::BOTH {
         let resolved = site.batch(transport).resolve(&["alias.example", &name]);
-        assert_eq!((resolved.first[1], resolved.values), (PENDING, vec![TARGET, Ipv4Addr::LOCALHOST]));
+        assert_eq!(
+            (resolved.first[1], resolved.values),
+            (PENDING, vec![TARGET, Ipv4Addr::LOCALHOST])
+        );
     }
     assert_eq!(upstream.count(&name), 1);
 }
@@ -83,37 +99,83 @@ fn silence_is_code_3(layout: Layout) {
     let upstream = Upstream::scripted(outcomes);
     let site = layout.start(&upstream);
     for transport in Transport::BOTH {
-        let values = site.batch(transport).resolve(&["silent.example", "alias.example"]).values;
+        let values = site
+            .batch(transport)
+            .resolve(&["silent.example", "alias.example"])
+            .values;
         assert_eq!(values, [UPSTREAM_FAILED, TARGET]);
     }
 }
 
 fn name_of_length(length: usize) -> String {
-    format!("{0}.{0}.{0}.{1}", "a".repeat(63), "b".repeat(length - 3 * 64))
+    format!(
+        "{0}.{0}.{0}.{1}",
+        "a".repeat(63),
+        "b".repeat(length - 3 * 64)
+    )
 }
 
 fn host_names_are_resolved(layout: Layout) {
     let upstream = Upstream::start();
     let site = layout.start(&upstream);
     let (longest, with_dot) = (name_of_length(253), name_of_length(253) + ".");
-    let names = ["a", "_sip._tcp.example", "r3---sn.example.", "0.9", "MiXeD.Example", "-.a-", &longest, &with_dot];
+    let names = [
+        "a",
+        "_sip._tcp.example",
+        "r3---sn.example.",
+        "0.9",
+        "MiXeD.Example",
+        "-.a-",
+        &longest,
+        &with_dot,
+    ];
     for transport in Transport::BOTH {
-        assert_eq!(site.batch(transport).resolve(&names).values, addresses_of(&names));
+        assert_eq!(
+            site.batch(transport).resolve(&names).values,
+            addresses_of(&names)
+        );
     }
 }
 
 fn other_names_get_code_4_at_once(layout: Layout) {
     let upstream = Upstream::start();
     let site = layout.start(&upstream);
-    let long = ["a".repeat(64) + ".example", name_of_length(254), name_of_length(255)];
-    let odd = ["", ".", "a..b", ".a", "a..", "a b", "*.example", "0/25.example", "a\0b", "bücher.example", "a\\.b"];
-    let names: Vec<_> = odd.into_iter().chain(long.iter().map(String::as_str)).collect();
+    let long = [
+        "a".repeat(64) + ".example",
+        name_of_length(254),
+        name_of_length(255),
+    ];
+    let odd = [
+        "",
+        ".",
+        "a..b",
+        ".a",
+        "a..",
+        "a b",
+        "*.example",
+        "0/25.example",
+        "a\0b",
+        "bücher.example",
+        "a\\.b",
+    ];
+    let names: Vec<_> = odd
+        .into_iter()
+        .chain(long.iter().map(String::as_str))
+        .collect();
     for transport in Transport::BOTH {
-        assert_eq!(site.batch(transport).resolve(&names).first, vec![NOT_A_HOST; names.len()]);
+        assert_eq!(
+            site.batch(transport).resolve(&names).first,
+            vec![NOT_A_HOST; names.len()]
+        );
     }
     assert_eq!(upstream.total(), 0);
-    let mixed = site.batch(Transport::Udp).resolve(&["a b", "www.example", ""]);
-    assert_eq!(mixed.values, [NOT_A_HOST, addresses_of(&["www.example"])[0], NOT_A_HOST]);
+    let mixed = site
+        .batch(Transport::Udp)
+        .resolve(&["a b", "www.example", ""]);
+    assert_eq!(
+        mixed.values,
+        [NOT_A_HOST, addresses_of(&["www.example"])[0], NOT_A_HOST]
+    );
 }
 
 fn a_client_that_is_not_allowed_gets_code_5(layout: Layout) {
@@ -122,7 +184,9 @@ fn a_client_that_is_not_allowed_gets_code_5(layout: Layout) {
     let site = layout.start_with_front(|| Spec::node(&upstream), allow);
     let names = ["a.example", "b.example"];
     for transport in Transport::BOTH {
-        let from = |source: &Address| batch::Client::connect_from(source.ip(), transport, site.batch_addr());
+        let from = |source: &Address| {
+            batch::Client::connect_from(source.ip(), transport, site.batch_addr())
+        };
         assert_eq!(from(&friend).resolve(&names).values, addresses_of(&names));
         assert_eq!(from(&stranger).resolve(&names).first, [batch::REFUSED; 2]);
     }

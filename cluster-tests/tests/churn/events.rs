@@ -51,7 +51,10 @@ fn a_fifth_node_joins() {
     let upstream = Upstream::start();
     let mut cluster = Cluster::start(4, 1, &upstream);
     let trial = Trial::start(&cluster, &upstream);
-    assert!(cluster.add_node(Spec::node(&upstream)).metric(ENTRIES) > 0.0, "it went live empty");
+    assert!(
+        cluster.add_node(Spec::node(&upstream)).metric(ENTRIES) > 0.0,
+        "it went live empty"
+    );
     cluster.wait_for_live(5);
     trial.finish("a fifth node joins", 2.0);
     assert!(cluster.nodes[4].metric("shardns_cache_hits_total") > 0.0);
@@ -92,5 +95,8 @@ fn a_node_freezes_and_thaws() {
     trial.run_for(PER_SECOND);
     cluster.nodes[1].signal(Signal::CONT);
     cluster.wait_for_live(4);
-    assert!(trial.finish("SIGSTOP", 5.0) <= Duration::from_secs(1), "a query waited too long");
+    assert!(
+        trial.finish("SIGSTOP", 5.0) <= Duration::from_secs(1),
+        "a query waited too long"
+    );
 }

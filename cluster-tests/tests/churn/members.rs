@@ -8,8 +8,10 @@ use crate::support::{DEAD, LIVE, ask, roster, wait_for_copies};
 #[test]
 fn a_node_that_stays_dead_is_removed_in_time_and_may_join_again() {
     let upstream = Upstream::start();
-    let mut cluster =
-        Cluster::of((0..3).map(|_| Spec::node(&upstream).set("cluster.remove_dead_after", "3s")), [Spec::router()]);
+    let mut cluster = Cluster::of(
+        (0..3).map(|_| Spec::node(&upstream).set("cluster.remove_dead_after", "3s")),
+        [Spec::router()],
+    );
     let names = names(120, "expired.example");
     ask(cluster.router(), &names);
     cluster.nodes[2].terminate();
@@ -25,7 +27,10 @@ fn a_node_that_stays_dead_is_removed_in_time_and_may_join_again() {
 #[test]
 fn a_returning_node_does_not_bring_a_removed_one_back() {
     let upstream = Upstream::start();
-    let mut cluster = Cluster::of((0..3).map(|_| Spec::node(&upstream).state_dir()), [Spec::router()]);
+    let mut cluster = Cluster::of(
+        (0..3).map(|_| Spec::node(&upstream).state_dir()),
+        [Spec::router()],
+    );
     cluster.nodes[1].terminate();
     cluster.nodes[0].cli(&["remove", "node-2"]).success();
     cluster.nodes[2].wait_exit().success();
@@ -46,7 +51,10 @@ fn a_returning_node_does_not_bring_a_removed_one_back() {
 fn the_base_table_survives_in_the_state_directory() {
     let upstream = Upstream::start();
     let mut first = Spec::node(&upstream).name("first").state_dir().start();
-    let mut second = Spec::node(&upstream).name("second").join(first.grpc_addr()).start();
+    let mut second = Spec::node(&upstream)
+        .name("second")
+        .join(first.grpc_addr())
+        .start();
     second.terminate();
     first.wait_for_metric(DEAD, 1);
     first.terminate();
@@ -67,14 +75,27 @@ fn a_node_keeps_its_share_at_a_new_address() {
     let names = names(90, "moved.example");
     (0..2).for_each(|_| ask(cluster.router(), &names));
     wait_for_copies(&cluster.nodes, names.len());
-    let owners = |cluster: &Cluster| names.iter().map(|name| cluster.router().locate(name)).collect::<Vec<_>>();
+    let owners = |cluster: &Cluster| {
+        names
+            .iter()
+            .map(|name| cluster.router().locate(name))
+            .collect::<Vec<_>>()
+    };
     let before = owners(&cluster);
 
-    let moved = cluster.nodes.remove(2).into_spec().bind(address.ip()).start();
+    let moved = cluster
+        .nodes
+        .remove(2)
+        .into_spec()
+        .bind(address.ip())
+        .start();
     cluster.nodes.push(moved);
     cluster.wait_for_live(3);
     assert_eq!(owners(&cluster), before);
-    assert_eq!(roster(&cluster.nodes[0]), ["node-0 live", "node-1 live", "node-2 live"]);
+    assert_eq!(
+        roster(&cluster.nodes[0]),
+        ["node-0 live", "node-1 live", "node-2 live"]
+    );
     ask(cluster.router(), &names);
     assert_eq!(upstream.total(), names.len());
     assert!(cluster.nodes[2].metric("shardns_cache_hits_total") > 0.0);
@@ -84,8 +105,15 @@ fn a_node_keeps_its_share_at_a_new_address() {
 fn a_second_node_with_a_running_nodes_name_is_refused() {
     let upstream = Upstream::start();
     let cluster = Cluster::start(2, 1, &upstream);
-    let error = Spec::node(&upstream).name("node-1").join(cluster.nodes[0].grpc_addr()).refusal();
-    for words in ["the name node-1 is in use", &cluster.nodes[1].grpc_addr().to_string(), "--name"] {
+    let error = Spec::node(&upstream)
+        .name("node-1")
+        .join(cluster.nodes[0].grpc_addr())
+        .refusal();
+    for words in [
+        "the name node-1 is in use",
+        &cluster.nodes[1].grpc_addr().to_string(),
+        "--name",
+    ] {
         assert!(error.contains(words), "{error}");
     }
     assert_eq!(roster(&cluster.nodes[0]), ["node-0 live", "node-1 live"]);
@@ -97,14 +125,23 @@ fn of_two_running_nodes_with_one_name_the_newer_leaves_when_they_meet() {
     let upstream = Upstream::start();
     let older = Spec::node(&upstream).name("twin").start();
     let seed = Spec::node(&upstream).name("seed").join(older.grpc_addr());
-    let mut newer = Spec::node(&upstream).name("twin").join(seed.grpc_addr()).start();
+    let mut newer = Spec::node(&upstream)
+        .name("twin")
+        .join(seed.grpc_addr())
+        .start();
     let seed = seed.start();
-    assert!(newer.wait_exit().failure().contains("the name twin is in use"));
+    assert!(
+        newer
+            .wait_exit()
+            .failure()
+            .contains("the name twin is in use")
+    );
     let address = older.grpc_addr().to_string();
     wait_for("the older node to hold the name", || {
-        seed.cli(&["status"])
-            .success()
-            .lines()
-            .any(|line| line.split_whitespace().take(3).eq(["twin", &address, "live"]))
+        seed.cli(&["status"]).success().lines().any(|line| {
+            line.split_whitespace()
+                .take(3)
+                .eq(["twin", &address, "live"])
+        })
     });
 }

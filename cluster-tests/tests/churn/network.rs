@@ -23,7 +23,10 @@ fn a_node_is_cut_off() {
     assert_agreement(&lan.cluster.routers, 3, cut, 5);
     trial.run_for(PER_SECOND);
     lan.heal();
-    assert!(trial.finish("cut off", 5.0) <= Duration::from_secs(1), "a query waited too long");
+    assert!(
+        trial.finish("cut off", 5.0) <= Duration::from_secs(1),
+        "a query waited too long"
+    );
 }
 
 #[test]
@@ -34,7 +37,8 @@ fn both_sides_of_a_partition_serve_and_then_become_one() {
     let (sides, cut) = ([[0, 1, 4], [2, 3, 5]], Instant::now());
     for (near, far) in [(sides[0], sides[1]), (sides[1], sides[0])] {
         let far = far.map(|host| address(host).to_string()).join(",");
-        near.into_iter().for_each(|host| lan.filter(host, &format!("-A INPUT -s {far} -j DROP")));
+        near.into_iter()
+            .for_each(|host| lan.filter(host, &format!("-A INPUT -s {far} -j DROP")));
     }
     for (router, nodes) in lan.cluster.routers.iter().zip(lan.cluster.nodes.chunks(2)) {
         assert_agreement(nodes.iter().chain([router]), 2, cut, 10);
@@ -64,7 +68,10 @@ fn one_way_loss(rule: &str, event: &str) {
     lan.filter(0, rule);
     assert_agreement(&lan.cluster.routers, 3, cut, 5);
     lan.heal();
-    assert!(trial.finish(event, 5.0) <= Duration::from_secs(1), "a query waited too long");
+    assert!(
+        trial.finish(event, 5.0) <= Duration::from_secs(1),
+        "a query waited too long"
+    );
 }
 
 #[test]
@@ -82,8 +89,12 @@ fn two_nodes_that_cannot_reach_each_other_both_stay_live() {
 fn one_packet_in_twenty_is_lost() {
     let lan = Lan::start();
     let trial = Trial::start(&lan.cluster, &lan.upstream);
-    (0..HOSTS)
-        .for_each(|host| lan.filter(host, "-A INPUT -i eth0 -m statistic --mode random --probability 0.05 -j DROP"));
+    (0..HOSTS).for_each(|host| {
+        lan.filter(
+            host,
+            "-A INPUT -i eth0 -m statistic --mode random --probability 0.05 -j DROP",
+        )
+    });
     lan.assert_all_stay_live(&trial, 8);
     trial.finish("5% packet loss", 5.0);
 }
@@ -101,17 +112,30 @@ impl Lan {
         switch.exec("ip link add lan up type bridge");
         switch.exec(&format!("ip address add {BRIDGE}/24 dev lan"));
         for (index, host) in hosts.iter().enumerate() {
-            switch
-                .exec(&format!("ip link add port{index} up master lan type veth peer name eth0 netns {}", host.name()));
+            switch.exec(&format!(
+                "ip link add port{index} up master lan type veth peer name eth0 netns {}",
+                host.name()
+            ));
             host.exec(&format!("ip address add {}/24 dev eth0", address(index)));
             host.exec("ip link set eth0 up");
         }
         let upstream = switch.enter(|| Upstream::at((BRIDGE, 53).into()));
-        let place =
-            |spec: Spec, host: usize| spec.netns(&hosts[host]).bind(address(host)).set("cluster.insecure", true);
+        let place = |spec: Spec, host: usize| {
+            spec.netns(&hosts[host])
+                .bind(address(host))
+                .set("cluster.insecure", true)
+        };
         let nodes = (0..NODES).map(|host| place(Spec::node(&upstream), host));
-        let cluster = Cluster::of(nodes, (NODES..HOSTS).map(|host| place(Spec::router(), host)));
-        Self { cluster, upstream, hosts, _switch: switch }
+        let cluster = Cluster::of(
+            nodes,
+            (NODES..HOSTS).map(|host| place(Spec::router(), host)),
+        );
+        Self {
+            cluster,
+            upstream,
+            hosts,
+            _switch: switch,
+        }
     }
 
     fn filter(&self, host: usize, rule: &str) {
@@ -122,15 +146,26 @@ impl Lan {
     #[track_caller]
     fn heal(&self) {
         (0..HOSTS).for_each(|host| self.filter(host, "--flush"));
-        assert_agreement(self.cluster.nodes.iter().chain(&self.cluster.routers), NODES, Instant::now(), 10);
-        self.cluster.routers.iter().for_each(|router| router.wait_for_metric("shardns_links_up", NODES));
+        assert_agreement(
+            self.cluster.nodes.iter().chain(&self.cluster.routers),
+            NODES,
+            Instant::now(),
+            10,
+        );
+        self.cluster
+            .routers
+            .iter()
+            .for_each(|router| router.wait_for_metric("shardns_links_up", NODES));
     }
 
     #[track_caller]
     fn assert_all_stay_live(&self, trial: &Trial<'_>, seconds: usize) {
         for _ in 0..seconds * 4 {
             trial.run_for(PER_SECOND / 4);
-            self.cluster.routers.iter().for_each(|router| assert_eq!(router.metric(LIVE), NODES as f64));
+            self.cluster
+                .routers
+                .iter()
+                .for_each(|router| assert_eq!(router.metric(LIVE), NODES as f64));
         }
     }
 }

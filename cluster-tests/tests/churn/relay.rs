@@ -17,15 +17,28 @@ pub(crate) struct Relay {
 
 impl Relay {
     pub(crate) fn start(at: SocketAddr, server: SocketAddr) -> Self {
-        let (listener, allowance) = (Arc::new(TcpListener::bind(at).unwrap()), Arc::new(AtomicUsize::new(usize::MAX)));
-        let relay = Self { listener: listener.clone(), allowance: allowance.clone() };
+        let (listener, allowance) = (
+            Arc::new(TcpListener::bind(at).unwrap()),
+            Arc::new(AtomicUsize::new(usize::MAX)),
+        );
+        let relay = Self {
+            listener: listener.clone(),
+            allowance: allowance.clone(),
+        };
         thread::spawn(move || {
             for client in listener.incoming().map_while(Result::ok) {
-                let Ok(server) = TcpStream::connect(server) else { continue };
-                let (client, server, unlimited) = (Arc::new(client), Arc::new(server), Arc::new(usize::MAX.into()));
-                for (from, to, limit) in
-                    [(client.clone(), server.clone(), unlimited), (server, client, allowance.clone())]
-                {
+                let Ok(server) = TcpStream::connect(server) else {
+                    continue;
+                };
+                let (client, server, unlimited) = (
+                    Arc::new(client),
+                    Arc::new(server),
+                    Arc::new(usize::MAX.into()),
+                );
+                for (from, to, limit) in [
+                    (client.clone(), server.clone(), unlimited),
+                    (server, client, allowance.clone()),
+                ] {
                     thread::spawn(move || copy(&from, &to, &limit));
                 }
             }
@@ -48,7 +61,9 @@ fn copy(mut from: &TcpStream, mut to: &TcpStream, allowance: &AtomicUsize) -> io
     to.set_nodelay(true)?;
     let mut buffer = [0; 4096];
     while let Ok(length @ 1..) = from.read(&mut buffer) {
-        let allowed = allowance.fetch_update(SeqCst, SeqCst, |left| Some(left.saturating_sub(length))).unwrap_or(0);
+        let allowed = allowance
+            .fetch_update(SeqCst, SeqCst, |left| Some(left.saturating_sub(length)))
+            .unwrap_or(0);
         to.write_all(&buffer[..length.min(allowed)])?;
     }
     to.shutdown(Shutdown::Both)

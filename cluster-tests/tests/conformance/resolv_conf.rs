@@ -5,7 +5,9 @@ use std::net::{Ipv6Addr, SocketAddrV6};
 use std::process::Command;
 
 use cluster_tests::dns::{RecordType, ResponseCode, name};
-use cluster_tests::{Address, Layout, Netns, Output, Site, Spec, Upstream, address_of, both_ways, run};
+use cluster_tests::{
+    Address, Layout, Netns, Output, Site, Spec, Upstream, address_of, both_ways, run,
+};
 
 use crate::support::many_addresses;
 
@@ -41,7 +43,9 @@ fn untidy(used: &Address, commented: &Address) -> String {
 fn upstreams_come_from_an_untidy_file(layout: Layout) {
     Netns::create().enter(|| {
         let addresses = [(); 2].map(|()| Address::claim());
-        let [used, commented] = addresses.each_ref().map(|address| Upstream::at(address.port(53)));
+        let [used, commented] = addresses
+            .each_ref()
+            .map(|address| Upstream::at(address.port(53)));
         let site = layout.start_with(|| node_reading(&untidy(&addresses[0], &addresses[1])));
         assert_eq!(site.udp().resolve("www.example"), address_of("www.example"));
         assert_eq!((used.total(), commented.total()), (1, 0));
@@ -51,8 +55,14 @@ fn upstreams_come_from_an_untidy_file(layout: Layout) {
 fn an_upstream_may_be_link_local(layout: Layout) {
     const INTERFACE: u32 = 7;
     let netns = Netns::create();
-    netns.exec(&format!("ip link add eth0 index {INTERFACE} type veth peer name far"));
-    for line in ["ip link set eth0 up", "ip link set far up", "ip address add fe80::1/64 dev eth0 nodad"] {
+    netns.exec(&format!(
+        "ip link add eth0 index {INTERFACE} type veth peer name far"
+    ));
+    for line in [
+        "ip link set eth0 up",
+        "ip link set far up",
+        "ip address add fe80::1/64 dev eth0 nodad",
+    ] {
         netns.exec(line);
     }
     netns.enter(|| {
@@ -65,26 +75,45 @@ fn an_upstream_may_be_link_local(layout: Layout) {
 
 fn getaddrinfo_walks_a_search_list(layout: Layout) {
     Netns::create().enter(|| {
-        let upstream = Upstream::scripted(|request| match (&*request.name().to_ascii(), request.rtype()) {
-            ("db.svc.cluster.local." | "www.shop.example.", _) => request.usual(),
-            ("big.example.", RecordType::A) => many_addresses(request, 100),
-            ("big.example.", _) => request.denial(ResponseCode::NoError, 600),
-            _ => request.denial(ResponseCode::NXDomain, 600),
-        });
-        let site = layout.start_with_front(|| Spec::node(&upstream), |front| front.set("listen.dns", 53));
+        let upstream =
+            Upstream::scripted(
+                |request| match (&*request.name().to_ascii(), request.rtype()) {
+                    ("db.svc.cluster.local." | "www.shop.example.", _) => request.usual(),
+                    ("big.example.", RecordType::A) => many_addresses(request, 100),
+                    ("big.example.", _) => request.denial(ResponseCode::NoError, 600),
+                    _ => request.denial(ResponseCode::NXDomain, 600),
+                },
+            );
+        let site = layout.start_with_front(
+            || Spec::node(&upstream),
+            |front| front.set("listen.dns", 53),
+        );
         let look_up_all = || {
-            for (host, full) in [("db", "db.svc.cluster.local"), ("www.shop.example", "www.shop.example")] {
+            for (host, full) in [
+                ("db", "db.svc.cluster.local"),
+                ("www.shop.example", "www.shop.example"),
+            ] {
                 let found = addresses(getaddrinfo(&site, host));
-                assert!(found.len() == 2 && found.contains(&address_of(full).to_string()), "{host}: {found:?}");
+                assert!(
+                    found.len() == 2 && found.contains(&address_of(full).to_string()),
+                    "{host}: {found:?}"
+                );
             }
             assert_eq!(addresses(getaddrinfo(&site, "big.example")).len(), 100);
             assert_eq!(getaddrinfo(&site, "missing.example").status.code(), Some(2));
         };
         look_up_all();
         let cold = upstream.requests();
-        assert!(cold.iter().any(|request| *request.name() == name("www.shop.example.cluster.local")));
+        assert!(
+            cold.iter()
+                .any(|request| *request.name() == name("www.shop.example.cluster.local"))
+        );
         look_up_all();
-        assert_eq!(upstream.total(), cold.len(), "every step of the search is cached");
+        assert_eq!(
+            upstream.total(),
+            cold.len(),
+            "every step of the search is cached"
+        );
     });
 }
 
@@ -93,9 +122,17 @@ fn getaddrinfo(site: &Site, host: &str) -> Output {
     let search = "search web.svc.cluster.local svc.cluster.local cluster.local\noptions ndots:5";
     let file = site.write("stub.conf", format!("nameserver {}\n{search}\n", site.ip()));
     let script = r#"mount --bind "$1" /etc/resolv.conf && exec getent -s dns ahosts "$2""#;
-    run(Command::new("unshare").args(["--mount", "sh", "-c", script, "sh"]).arg(file).arg(host))
+    run(Command::new("unshare")
+        .args(["--mount", "sh", "-c", script, "sh"])
+        .arg(file)
+        .arg(host))
 }
 
 fn addresses(output: Output) -> BTreeSet<String> {
-    output.success().lines().filter_map(|line| line.split(' ').next()).map(String::from).collect()
+    output
+        .success()
+        .lines()
+        .filter_map(|line| line.split(' ').next())
+        .map(String::from)
+        .collect()
 }

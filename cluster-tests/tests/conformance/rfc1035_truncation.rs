@@ -5,7 +5,9 @@ use cluster_tests::dns::{RData, RecordType, cname, encode, name, record};
 use cluster_tests::{Action, Layout, Query, Request, Transport, Upstream, both_ways};
 use hickory_proto::rr::rdata::MX;
 
-use crate::support::{FORGED, OLD, assert_servfail, batch_value, many_addresses, miss_and_hits, text_of};
+use crate::support::{
+    FORGED, OLD, assert_servfail, batch_value, many_addresses, miss_and_hits, text_of,
+};
 
 both_ways!(
     each_client_gets_tc_exactly_above_its_limit,
@@ -32,14 +34,28 @@ fn query_for(total: usize, shape: impl Fn(Query) -> Query) -> Query {
 fn each_client_gets_tc_exactly_above_its_limit(layout: Layout) {
     let upstream = sized_upstream();
     let site = layout.start(&upstream);
-    for (size, limit) in [(None, 512), (Some(0), 512), (Some(511), 512), (Some(800), 800), (Some(4096), 1232)] {
+    for (size, limit) in [
+        (None, 512),
+        (Some(0), 512),
+        (Some(511), 512),
+        (Some(800), 800),
+        (Some(4096), 1232),
+    ] {
         let shape = |query: Query| size.into_iter().fold(query, Query::size);
         for reply in miss_and_hits(&site, &query_for(limit, shape)) {
-            assert_eq!((reply.truncation, reply.bytes.len()), (false, limit), "EDNS size {size:?}");
+            assert_eq!(
+                (reply.truncation, reply.bytes.len()),
+                (false, limit),
+                "EDNS size {size:?}"
+            );
         }
         let [miss, hit, tcp] = miss_and_hits(&site, &query_for(limit + 1, shape));
         assert!(miss.truncation && hit.truncation, "EDNS size {size:?}");
-        assert_eq!((tcp.truncation, tcp.bytes.len()), (false, limit + 1), "EDNS size {size:?}");
+        assert_eq!(
+            (tcp.truncation, tcp.bytes.len()),
+            (false, limit + 1),
+            "EDNS size {size:?}"
+        );
     }
     // One popular entry, and clients that take it whole or not.
     let (udp, tcp) = (site.udp(), site.tcp());
@@ -70,8 +86,15 @@ fn what_fitted_512_bytes_upstream_fits_here(layout: Layout) {
         "addresses" => many_addresses(request, 22),
         "alias" => {
             let target = format!("{0}.{0}.elsewhere", "t".repeat(50));
-            let addresses = many_addresses(request, 14).answers.into_iter().map(|a| record(&target, 60, a.data));
-            request.answer([request.record(60, cname(&target))].into_iter().chain(addresses))
+            let addresses = many_addresses(request, 14)
+                .answers
+                .into_iter()
+                .map(|a| record(&target, 60, a.data));
+            request.answer(
+                [request.record(60, cname(&target))]
+                    .into_iter()
+                    .chain(addresses),
+            )
         }
         _ => request.answer((0..18).map(|index| {
             let host = name(&format!("m{index}.{}", request.name().base_name()));
@@ -80,13 +103,25 @@ fn what_fitted_512_bytes_upstream_fits_here(layout: Layout) {
     };
     let upstream = Upstream::scripted(script);
     let site = layout.start(&upstream);
-    for (label, rtype) in [("addresses", RecordType::A), ("alias", RecordType::A), ("mail", RecordType::MX)] {
+    for (label, rtype) in [
+        ("addresses", RecordType::A),
+        ("alias", RecordType::A),
+        ("mail", RecordType::MX),
+    ] {
         let replies = miss_and_hits(&site, &Query::new(&format!("{label}.{zone}"), rtype));
         let mut sent = script(&upstream.requests().pop().expect("a query"));
         sent.edns = None;
-        assert!((480..=512).contains(&encode(&sent).len()), "{label}: {} bytes upstream", encode(&sent).len());
+        assert!(
+            (480..=512).contains(&encode(&sent).len()),
+            "{label}: {} bytes upstream",
+            encode(&sent).len()
+        );
         for reply in replies {
-            assert_eq!((reply.truncation, &reply.answers), (false, &sent.answers), "{label}");
+            assert_eq!(
+                (reply.truncation, &reply.answers),
+                (false, &sent.answers),
+                "{label}"
+            );
         }
     }
 }
@@ -111,7 +146,11 @@ fn a_truncated_response_is_fetched_again_over_tcp(layout: Layout) {
         }
     }
     assert_eq!(batch_value(&site, "batch.example"), OLD);
-    let transports: Vec<_> = upstream.requests().iter().map(|request| request.transport).collect();
+    let transports: Vec<_> = upstream
+        .requests()
+        .iter()
+        .map(|request| request.transport)
+        .collect();
     assert_eq!(transports, Transport::BOTH.repeat(3));
 }
 
@@ -123,17 +162,28 @@ fn a_truncated_response_is_never_used(layout: Layout) {
     let site = layout.start(&upstream);
     let names = ["closed.example", "truncated-again.example"];
     for _ in 0..2 {
-        site.udp().ask_all(names.map(Query::a)).iter().for_each(assert_servfail);
+        site.udp()
+            .ask_all(names.map(Query::a))
+            .iter()
+            .for_each(assert_servfail);
     }
-    assert_eq!(site.batch(Transport::Tcp).resolve(&names).values, [UPSTREAM_FAILED; 2]);
+    assert_eq!(
+        site.batch(Transport::Tcp).resolve(&names).values,
+        [UPSTREAM_FAILED; 2]
+    );
 }
 
 fn an_oversized_datagram_is_not_cut(layout: Layout) {
     let upstream = Upstream::scripted(|request| {
-        Action::raw(encode(&request.answer([request.record(60, text_of(request.label().parse().expect("a size")))])))
+        Action::raw(encode(&request.answer([
+            request.record(60, text_of(request.label().parse().expect("a size"))),
+        ])))
     });
     let site = layout.start(&upstream);
     for total in [1233, 4097, 20_000] {
-        assert_eq!(site.tcp().ask(&query_for(total, Query::edns)).bytes.len(), total);
+        assert_eq!(
+            site.tcp().ask(&query_for(total, Query::edns)).bytes.len(),
+            total
+        );
     }
 }

@@ -19,12 +19,18 @@ const KINDS: [(&str, ResponseCode); 2] = [("nxdomain", NXDomain), ("nodata", NoE
 
 /// An empty response, of the kind that the name's last label says.
 fn empty(request: &Request) -> Message {
-    request.reply(if request.name().iter().next_back() == Some(b"nxdomain") { NXDomain } else { NoError })
+    request.reply(if request.name().iter().next_back() == Some(b"nxdomain") {
+        NXDomain
+    } else {
+        NoError
+    })
 }
 
 fn a_denial_with_an_soa_is_cached(layout: Layout) {
     let upstream = Upstream::scripted(|request| {
-        empty(request).add_authority(soa(request.name().base_name(), 86_400, 86_400)).clone()
+        empty(request)
+            .add_authority(soa(request.name().base_name(), 86_400, 86_400))
+            .clone()
     });
     let site = layout.start(&upstream);
     for ((zone, code), value) in KINDS.into_iter().zip([NO_SUCH_NAME, NO_ADDRESS]) {
@@ -32,9 +38,15 @@ fn a_denial_with_an_soa_is_cached(layout: Layout) {
         for reply in miss_and_hits(&site, &Query::a(&host)) {
             assert_eq!((reply.code(), reply.answers.len()), (code, 0));
             assert_eq!(reply.authorities, [soa(name(zone), 3600, 86_400)]);
-            assert!((3590..=3600).contains(&reply.ttl()), "the default limit is an hour: {reply:?}");
+            assert!(
+                (3590..=3600).contains(&reply.ttl()),
+                "the default limit is an hour: {reply:?}"
+            );
         }
-        assert_eq!((batch_value(&site, &host), upstream.count(&host)), (value, 1));
+        assert_eq!(
+            (batch_value(&site, &host), upstream.count(&host)),
+            (value, 1)
+        );
     }
 }
 
@@ -42,16 +54,29 @@ fn a_denial_lives_for_the_least_of_its_limits(layout: Layout) {
     let upstream = Upstream::scripted(|request| {
         let limit = |label| if request.label() == label { SHORT } else { 600 };
         let mut reply = empty(request);
-        reply.authorities.push(soa(request.name().base_name(), limit("ttl"), limit("minimum")));
+        reply.authorities.push(soa(
+            request.name().base_name(),
+            limit("ttl"),
+            limit("minimum"),
+        ));
         if request.label() == "alias" {
-            reply.answers.push(request.record(SHORT, cname(&format!("end.{}", request.name().base_name()))));
+            reply
+                .answers
+                .push(request.record(SHORT, cname(&format!("end.{}", request.name().base_name()))));
         }
         reply
     });
     let usual = layout.start(&upstream);
     let capped = layout.start_with(|| Spec::node(&upstream).set("cache.max_negative_ttl", SHORT));
-    let limits = [(&usual, "ttl"), (&usual, "minimum"), (&usual, "alias"), (&capped, "setting")];
-    let cases = KINDS.map(|(zone, code)| limits.map(|(site, label)| (site, format!("{label}.{zone}"), code))).concat();
+    let limits = [
+        (&usual, "ttl"),
+        (&usual, "minimum"),
+        (&usual, "alias"),
+        (&capped, "setting"),
+    ];
+    let cases = KINDS
+        .map(|(zone, code)| limits.map(|(site, label)| (site, format!("{label}.{zone}"), code)))
+        .concat();
     for (site, name, code) in &cases {
         for reply in miss_and_hits(site, &Query::a(name)) {
             assert!(reply.code() == *code && reply.ttl() <= SHORT, "{reply:?}");
@@ -64,16 +89,27 @@ fn a_denial_lives_for_the_least_of_its_limits(layout: Layout) {
     for (site, name, _) in &cases {
         assert_eq!(site.udp().resolve(name), NEW);
     }
-    assert_eq!(usual.udp().ask(&Query::a("lasting.nxdomain")).code(), NXDomain);
+    assert_eq!(
+        usual.udp().ask(&Query::a("lasting.nxdomain")).code(),
+        NXDomain
+    );
 }
 
 fn a_denial_without_an_soa_is_passed_on_and_not_cached(layout: Layout) {
     let upstream = Upstream::scripted(|request| {
         let mut reply = empty(request);
         match &*request.label() {
-            "chain" => reply.answers.push(request.record(600, cname("nowhere.example"))),
-            "referral" => reply.authorities.push(record(".", 600, RData::NS(NS(name("ns.example"))))),
-            "zero" => reply.authorities.push(soa(request.name().base_name(), 600, 0)),
+            "chain" => reply
+                .answers
+                .push(request.record(600, cname("nowhere.example"))),
+            "referral" => {
+                reply
+                    .authorities
+                    .push(record(".", 600, RData::NS(NS(name("ns.example")))))
+            }
+            "zero" => reply
+                .authorities
+                .push(soa(request.name().base_name(), 600, 0)),
             _ => {}
         }
         reply
@@ -83,9 +119,17 @@ fn a_denial_without_an_soa_is_passed_on_and_not_cached(layout: Layout) {
         for label in ["bare", "chain", "referral", "zero"] {
             let name = format!("{label}.{zone}");
             for reply in miss_and_hits(&site, &Query::a(&name)) {
-                assert_eq!((reply.code(), reply.answers.len()), (code, usize::from(label == "chain")), "{name}");
+                assert_eq!(
+                    (reply.code(), reply.answers.len()),
+                    (code, usize::from(label == "chain")),
+                    "{name}"
+                );
             }
-            assert_eq!((batch_value(&site, &name), upstream.count(&name)), (value, 4), "{name}");
+            assert_eq!(
+                (batch_value(&site, &name), upstream.count(&name)),
+                (value, 4),
+                "{name}"
+            );
         }
     }
 }
@@ -105,11 +149,20 @@ fn a_denial_says_nothing_about_other_types(layout: Layout) {
     for _ in 0..2 {
         let reply = client.ask(&Query::new("v4.example", RecordType::AAAA));
         assert_eq!((reply.code(), reply.answers.len()), (NoError, 0));
-        assert_eq!([client.resolve("v4.example"), batch_value(&site, "v4.example")], [address_of("v4.example"); 2]);
+        assert_eq!(
+            [
+                client.resolve("v4.example"),
+                batch_value(&site, "v4.example")
+            ],
+            [address_of("v4.example"); 2]
+        );
 
         for (rtype, code) in [(RecordType::A, NXDomain), (RecordType::CNAME, NoError)] {
             let reply = client.ask(&Query::new("alias.example", rtype));
-            assert_eq!((reply.code(), types(&reply.answers)), (code, vec![RecordType::CNAME.into()]));
+            assert_eq!(
+                (reply.code(), types(&reply.answers)),
+                (code, vec![RecordType::CNAME.into()])
+            );
         }
     }
     assert_eq!(upstream.total(), 4);

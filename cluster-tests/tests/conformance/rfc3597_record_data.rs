@@ -6,7 +6,10 @@ use hickory_proto::rr::rdata::SRV;
 
 use crate::support::miss_and_hits;
 
-both_ways!(record_data_is_unchanged, compressed_names_in_record_data_stay_right);
+both_ways!(
+    record_data_is_unchanged,
+    compressed_names_in_record_data_stay_right
+);
 
 const SAMPLES: &[(&str, u16, &[u8])] = &[
     ("unknown", 65_280, b"\x00\xff\x01\x02"),
@@ -35,7 +38,10 @@ const SAMPLES: &[(&str, u16, &[u8])] = &[
 
 fn record_data_is_unchanged(layout: Layout) {
     let upstream = Upstream::scripted(|request| {
-        let (_, rtype, data) = SAMPLES.iter().find(|(label, ..)| *label == request.label()).expect("a sample");
+        let (_, rtype, data) = SAMPLES
+            .iter()
+            .find(|(label, ..)| *label == request.label())
+            .expect("a sample");
         request.answer([request.record(60, opaque(*rtype, *data))])
     });
     let site = layout.start(&upstream);
@@ -45,7 +51,10 @@ fn record_data_is_unchanged(layout: Layout) {
             client.send(&Query::new(&format!("{label}.example"), (*rtype).into()).bytes());
             let reply = client.receive_within(PATIENCE).expect("a reply");
             let tail = [&(data.len() as u16).to_be_bytes(), *data].concat();
-            assert!(reply[6..12] == [0, 1, 0, 0, 0, 0] && reply.ends_with(&tail), "{label}: {reply:02x?}");
+            assert!(
+                reply[6..12] == [0, 1, 0, 0, 0, 0] && reply.ends_with(&tail),
+                "{label}: {reply:02x?}"
+            );
         }
     }
     assert_eq!(upstream.total(), SAMPLES.len());
@@ -62,6 +71,9 @@ fn compressed_names_in_record_data_stay_right(layout: Layout) {
     });
     let site = layout.start(&upstream);
     for reply in miss_and_hits(&site, &query) {
-        assert_eq!(reply.answers.last().map(|r| &r.data), Some(&RData::SRV(SRV::new(1, 2, 3, name("host.elsewhere")))));
+        assert_eq!(
+            reply.answers.last().map(|r| &r.data),
+            Some(&RData::SRV(SRV::new(1, 2, 3, name("host.elsewhere"))))
+        );
     }
 }

@@ -4,7 +4,9 @@ use cluster_tests::batch::UPSTREAM_FAILED;
 use cluster_tests::dns::{Message, RData, RecordType, ResponseCode, opaque};
 use cluster_tests::{Layout, Query, Request, Upstream, both_ways, wait_for};
 
-use crate::support::{FORGED, NEW, OLD, always, assert_servfail, batch_value, miss_and_hits, types};
+use crate::support::{
+    FORGED, NEW, OLD, always, assert_servfail, batch_value, miss_and_hits, types,
+};
 
 both_ways!(
     signatures_reach_do_clients_only_and_always,
@@ -26,11 +28,20 @@ fn signature(covered: u16) -> RData {
 
 /// Adds what a validating resolver adds for a DO client.
 fn signed(request: &Request, mut reply: Message) -> Message {
-    if let (true, Some(ttl)) = (request.dnssec_ok(), reply.answers.first().map(|record| record.ttl)) {
+    if let (true, Some(ttl)) = (
+        request.dnssec_ok(),
+        reply.answers.first().map(|record| record.ttl),
+    ) {
         reply.answers.push(request.record(ttl, signature(A)));
     } else if request.dnssec_ok() {
-        let proof = [signature(SOA), opaque(NSEC, *b"\x01z\x07example\x00\x00\x01\x40"), signature(NSEC)];
-        reply.authorities.extend(proof.map(|data| request.record(60, data)));
+        let proof = [
+            signature(SOA),
+            opaque(NSEC, *b"\x01z\x07example\x00\x00\x01\x40"),
+            signature(NSEC),
+        ];
+        reply
+            .authorities
+            .extend(proof.map(|data| request.record(60, data)));
     }
     reply
 }
@@ -41,16 +52,36 @@ fn signatures_reach_do_clients_only_and_always(layout: Layout) {
         _ => signed(request, request.usual()),
     });
     let site = layout.start(&upstream);
-    for (zone, order) in [("plain-first.example", [false, true]), ("do-first.example", [true, false])] {
+    for (zone, order) in [
+        ("plain-first.example", [false, true]),
+        ("do-first.example", [true, false]),
+    ] {
         for dnssec_ok in order.repeat(10) {
-            let query = |label| Query::a(&format!("{label}.{zone}")).edns_flags(u16::from(dnssec_ok) << 15);
+            let query =
+                |label| Query::a(&format!("{label}.{zone}")).edns_flags(u16::from(dnssec_ok) << 15);
             for reply in miss_and_hits(&site, &query("www")) {
-                assert_eq!(types(&reply.answers), if dnssec_ok { &[A, RRSIG][..] } else { &[A] });
-                assert!(!dnssec_ok || reply.answers[1].data == signature(A), "{reply:?}");
-                assert_eq!(reply.edns.as_ref().map(|edns| edns.flags().dnssec_ok), Some(dnssec_ok));
+                assert_eq!(
+                    types(&reply.answers),
+                    if dnssec_ok { &[A, RRSIG][..] } else { &[A] }
+                );
+                assert!(
+                    !dnssec_ok || reply.answers[1].data == signature(A),
+                    "{reply:?}"
+                );
+                assert_eq!(
+                    reply.edns.as_ref().map(|edns| edns.flags().dnssec_ok),
+                    Some(dnssec_ok)
+                );
             }
             for reply in miss_and_hits(&site, &query("missing")) {
-                assert_eq!(types(&reply.authorities), if dnssec_ok { &[SOA, RRSIG, NSEC, RRSIG][..] } else { &[SOA] });
+                assert_eq!(
+                    types(&reply.authorities),
+                    if dnssec_ok {
+                        &[SOA, RRSIG, NSEC, RRSIG][..]
+                    } else {
+                        &[SOA]
+                    }
+                );
             }
         }
     }
@@ -62,8 +93,12 @@ fn a_refresh_keeps_signatures(layout: Layout) {
     let site = layout.start(&upstream);
     let client = site.udp();
     let ask = || {
-        let [plain, signed] = [Query::a("www.example"), Query::a("www.example").dnssec_ok()].map(|q| client.ask(&q));
-        assert_eq!((types(&plain.answers), types(&signed.answers)), (vec![A], vec![A, RRSIG]));
+        let [plain, signed] =
+            [Query::a("www.example"), Query::a("www.example").dnssec_ok()].map(|q| client.ask(&q));
+        assert_eq!(
+            (types(&plain.answers), types(&signed.answers)),
+            (vec![A], vec![A, RRSIG])
+        );
         [plain.address(), signed.address()]
     };
     assert_eq!(ask(), [OLD; 2]);
@@ -86,10 +121,18 @@ fn bogus_data_reaches_cd_clients_only(layout: Layout) {
     });
     let site = layout.start(&upstream);
     let client = site.udp();
-    for (name, order) in [("cd-first.example", [true, false]), ("cd-last.example", [false, true])] {
+    for (name, order) in [
+        ("cd-first.example", [true, false]),
+        ("cd-last.example", [false, true]),
+    ] {
         for unchecked in order.repeat(20) {
             if unchecked {
-                assert_eq!(client.ask(&Query::a(name).flags(Query::RD | Query::CD)).address(), FORGED);
+                assert_eq!(
+                    client
+                        .ask(&Query::a(name).flags(Query::RD | Query::CD))
+                        .address(),
+                    FORGED
+                );
             } else {
                 assert_servfail(&client.ask(&Query::a(name)));
             }
@@ -107,13 +150,27 @@ fn ad_goes_only_to_clients_that_ask(layout: Layout) {
     });
     let site = layout.start(&upstream);
     let client = site.udp();
-    let shapes: [fn(Query) -> Query; 4] =
-        [|query| query, |query| query.flags(Query::RD | Query::AD), Query::edns, Query::dnssec_ok];
+    let shapes: [fn(Query) -> Query; 4] = [
+        |query| query,
+        |query| query.flags(Query::RD | Query::AD),
+        Query::edns,
+        Query::dnssec_ok,
+    ];
     for first in 0..shapes.len() {
-        for (shape, asks) in shapes.iter().zip([false, true, false, true]).cycle().skip(first).take(60) {
+        for (shape, asks) in shapes
+            .iter()
+            .zip([false, true, false, true])
+            .cycle()
+            .skip(first)
+            .take(60)
+        {
             for (label, is_secure) in [("secure", true), ("insecure", false)] {
                 let query = shape(Query::a(&format!("{label}.{first}.example")));
-                assert_eq!(client.ask(&query).authentic_data, asks && is_secure, "{query:?}");
+                assert_eq!(
+                    client.ask(&query).authentic_data,
+                    asks && is_secure,
+                    "{query:?}"
+                );
             }
         }
     }

@@ -45,7 +45,11 @@ fn every_form_of_a_query_shares_one_entry(layout: Layout) {
         forms.rotate_left(first);
         for reply in forms.iter().flat_map(|query| miss_and_hits(&site, query)) {
             assert_eq!(reply.address(), address_of(&name));
-            assert!(reply.edns.iter().all(|edns| (edns.version(), edns.flags().z, edns.max_payload()) == (0, 0, 1232)));
+            assert!(reply.edns.iter().all(|edns| (
+                edns.version(),
+                edns.flags().z,
+                edns.max_payload()
+            ) == (0, 0, 1232)));
         }
         assert_eq!(upstream.count(&name), 1);
     }
@@ -54,8 +58,17 @@ fn every_form_of_a_query_shares_one_entry(layout: Layout) {
 fn no_option_passes_in_either_direction(layout: Layout) {
     let upstream = Upstream::scripted(|request| {
         let mut reply = request.usual();
-        let options = reply.edns.as_mut().expect("a query with EDNS").options_mut();
-        for (code, data) in [(NSID, &b"upstream"[..]), (COOKIE, &[7; 16]), (PADDING, &[0; 20]), (UNKNOWN, b"secret")] {
+        let options = reply
+            .edns
+            .as_mut()
+            .expect("a query with EDNS")
+            .options_mut();
+        for (code, data) in [
+            (NSID, &b"upstream"[..]),
+            (COOKIE, &[7; 16]),
+            (PADDING, &[0; 20]),
+            (UNKNOWN, b"secret"),
+        ] {
             options.insert(EdnsOption::Unknown(code, data.into()));
         }
         reply
@@ -63,26 +76,55 @@ fn no_option_passes_in_either_direction(layout: Layout) {
     let site = layout.start(&upstream);
     for index in 0..forms("").len() {
         for reply in miss_and_hits(&site, &forms(&format!("{index}.example"))[index]) {
-            assert_eq!((reply.option_codes(), reply.answers.len()), (vec![], 1), "{reply:?}");
+            assert_eq!(
+                (reply.option_codes(), reply.answers.len()),
+                (vec![], 1),
+                "{reply:?}"
+            );
         }
     }
     site.udp().ask(&Query::a("without-rd.example").flags(0));
     batch_value(&site, "batch.example");
     assert_eq!(upstream.total(), forms("").len() + 2);
     for request in upstream.requests() {
-        let (message, edns) = (&request.message, request.message.edns.as_ref().expect("a query with EDNS"));
-        assert!(message.recursion_desired && message.authentic_data, "{message}");
-        assert_eq!((edns.max_payload(), edns.flags().z, edns.options().as_ref().len()), (1232, 0, 0), "{message}");
+        let (message, edns) = (
+            &request.message,
+            request.message.edns.as_ref().expect("a query with EDNS"),
+        );
+        assert!(
+            message.recursion_desired && message.authentic_data,
+            "{message}"
+        );
+        assert_eq!(
+            (
+                edns.max_payload(),
+                edns.flags().z,
+                edns.options().as_ref().len()
+            ),
+            (1232, 0, 0),
+            "{message}"
+        );
     }
 }
 
 fn a_later_version_gets_badvers(layout: Layout) {
     let upstream = Upstream::start();
     let site = layout.start(&upstream);
-    site.udp().ask_all(vec![Query::a("cached.example").edns(); 40]);
+    site.udp()
+        .ask_all(vec![Query::a("cached.example").edns(); 40]);
     for name in ["cached.example", "cold.example"] {
-        for reply in [1, 255].into_iter().flat_map(|version| miss_and_hits(&site, &Query::a(name).version(version))) {
-            assert_eq!((u16::from(reply.code()), reply.version(), reply.answers.len()), (16, 0, 0));
+        for reply in [1, 255]
+            .into_iter()
+            .flat_map(|version| miss_and_hits(&site, &Query::a(name).version(version)))
+        {
+            assert_eq!(
+                (
+                    u16::from(reply.code()),
+                    reply.version(),
+                    reply.answers.len()
+                ),
+                (16, 0, 0)
+            );
         }
     }
     assert_eq!(upstream.total(), 1);
@@ -103,14 +145,25 @@ fn formerr_means_asking_again_without_edns(layout: Layout) {
     });
     let site = layout.start(&upstream);
     for name in ["echoing.example", "terse.example"] {
-        assert_eq!(miss_and_hits(&site, &Query::a(name).edns()).map(|reply| reply.address()), [address_of(name); 3]);
+        assert_eq!(
+            miss_and_hits(&site, &Query::a(name).edns()).map(|reply| reply.address()),
+            [address_of(name); 3]
+        );
     }
-    assert_eq!(batch_value(&site, "terse.batch.example"), address_of("terse.batch.example"));
+    assert_eq!(
+        batch_value(&site, "terse.batch.example"),
+        address_of("terse.batch.example")
+    );
     assert_servfail(&site.udp().ask(&Query::a("never.example")));
     assert!(upstream.count("never.example") <= 4);
     // One name's FORMERR must not cost other names their signatures.
     site.udp().ask(&Query::a("signed.example").dnssec_ok());
-    assert!(upstream.requests().pop().is_some_and(|request| request.dnssec_ok()));
+    assert!(
+        upstream
+            .requests()
+            .pop()
+            .is_some_and(|request| request.dnssec_ok())
+    );
 }
 
 fn an_upstream_may_ignore_edns(layout: Layout) {
@@ -129,10 +182,19 @@ fn an_upstream_may_ignore_edns(layout: Layout) {
 fn an_extended_code_is_not_taken_for_success(layout: Layout) {
     // The header's four bits of these say NOERROR and NXDOMAIN.
     let upstream = Upstream::scripted(|request| {
-        request.denial(if request.label() == "a" { ResponseCode::BADVERS } else { ResponseCode::BADMODE }, 600)
+        request.denial(
+            if request.label() == "a" {
+                ResponseCode::BADVERS
+            } else {
+                ResponseCode::BADMODE
+            },
+            600,
+        )
     });
     let site = layout.start(&upstream);
     for query in [Query::a("a.example"), Query::a("b.example").edns()] {
-        miss_and_hits(&site, &query).iter().for_each(assert_servfail);
+        miss_and_hits(&site, &query)
+            .iter()
+            .for_each(assert_servfail);
     }
 }

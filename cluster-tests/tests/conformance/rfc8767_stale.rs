@@ -6,7 +6,9 @@ use cluster_tests::batch::{NO_SUCH_NAME, UPSTREAM_FAILED};
 use cluster_tests::dns::ResponseCode;
 use cluster_tests::{Action, Layout, Query, Reply, Spec, Upstream, both_ways, wait_for};
 
-use crate::support::{NEW, OLD, always, assert_servfail, batch_value, hold_slow, miss_and_hits, outlive};
+use crate::support::{
+    NEW, OLD, always, assert_servfail, batch_value, hold_slow, miss_and_hits, outlive,
+};
 
 both_ways!(
     a_failure_brings_the_expired_answer,
@@ -21,13 +23,23 @@ fn assert_stale(reply: &Reply) {
     assert_eq!(reply.address(), OLD);
     // A router's own copy has a TTL one lower.
     assert!((29..=30).contains(&reply.ttl()), "{reply:?}");
-    assert_eq!(reply.extended_error(), reply.edns.as_ref().map(|_| STALE_ANSWER), "{reply:?}");
+    assert_eq!(
+        reply.extended_error(),
+        reply.edns.as_ref().map(|_| STALE_ANSWER),
+        "{reply:?}"
+    );
 }
 
 fn a_failure_brings_the_expired_answer(layout: Layout) {
     let upstream = Upstream::scripted(always(OLD, 1));
     let site = layout.start(&upstream);
-    let names = ["servfail.example", "refused.example", "batch.example", "deleted.example", "unreachable.example"];
+    let names = [
+        "servfail.example",
+        "refused.example",
+        "batch.example",
+        "deleted.example",
+        "unreachable.example",
+    ];
     site.udp().ask_all(names.map(Query::a));
     upstream.script(|request| match &*request.label() {
         "deleted" => request.denial(ResponseCode::NXDomain, 60),
@@ -41,11 +53,21 @@ fn a_failure_brings_the_expired_answer(layout: Layout) {
         assert_eq!(replies[0].ttl(), 30);
         replies.iter().for_each(assert_stale);
         assert_stale(&site.udp().ask(&Query::a(name)));
-        assert_eq!(upstream.count(name), 2, "the failure is remembered beside the data");
+        assert_eq!(
+            upstream.count(name),
+            2,
+            "the failure is remembered beside the data"
+        );
     }
-    assert_eq!([(); 2].map(|()| batch_value(&site, "batch.example")), [OLD; 2]);
+    assert_eq!(
+        [(); 2].map(|()| batch_value(&site, "batch.example")),
+        [OLD; 2]
+    );
     // A denial is an answer, not a failure.
-    assert_eq!(site.udp().ask(&Query::a("deleted.example")).code(), ResponseCode::NXDomain);
+    assert_eq!(
+        site.udp().ask(&Query::a("deleted.example")).code(),
+        ResponseCode::NXDomain
+    );
     assert_eq!(batch_value(&site, "deleted.example"), NO_SUCH_NAME);
     drop(upstream);
     assert_stale(&site.udp().ask(&Query::a("unreachable.example").edns()));
@@ -63,7 +85,11 @@ fn silence_brings_the_expired_answer_and_a_late_one_replaces_it(layout: Layout) 
     client.send(&query.bytes());
     assert_eq!(batch_value(&site, "slow.batch.example"), OLD);
     assert_stale(&client.reply_to(&query));
-    assert!(start.elapsed() > Duration::from_millis(1700), "the upstream had only {:?}", start.elapsed());
+    assert!(
+        start.elapsed() > Duration::from_millis(1700),
+        "the upstream had only {:?}",
+        start.elapsed()
+    );
     // Were the stale answer sent only when the fetch gave up, this response would find nobody waiting.
     upstream.script(|_| Action::silence());
     gate.open();

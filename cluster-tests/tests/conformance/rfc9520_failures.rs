@@ -4,7 +4,9 @@ use std::time::{Duration, Instant};
 
 use cluster_tests::batch::UPSTREAM_FAILED;
 use cluster_tests::dns::{RecordType, ResponseCode};
-use cluster_tests::{Action, Address, Layout, Query, Spec, Upstream, address_of, both_ways, wait_for};
+use cluster_tests::{
+    Action, Address, Layout, Query, Spec, Upstream, address_of, both_ways, wait_for,
+};
 
 use crate::support::{assert_servfail, batch_value, miss_and_hits};
 
@@ -24,19 +26,31 @@ fn a_failure_is_cached_for_five_seconds(layout: Layout) {
         _ => request.denial(ResponseCode::ServFail, 600),
     });
     let site = layout.start(&upstream);
-    let (names, start) = (["servfail.example", "refused.example", "notimp.example"], Instant::now());
+    let (names, start) = (
+        ["servfail.example", "refused.example", "notimp.example"],
+        Instant::now(),
+    );
     for name in names {
         for reply in miss_and_hits(&site, &Query::a(name).edns()) {
             assert_servfail(&reply);
             assert!(reply.extended_error().is_some(), "{reply:?}");
         }
-        assert_eq!((batch_value(&site, name), upstream.count(name)), (UPSTREAM_FAILED, 1));
+        assert_eq!(
+            (batch_value(&site, name), upstream.count(name)),
+            (UPSTREAM_FAILED, 1)
+        );
     }
     upstream.script(|request| request.usual());
     let client = site.udp();
     for name in names {
-        wait_for("the end of the failure", || client.ask(&Query::a(name)).addresses() == [address_of(name)]);
-        assert!((4..10).contains(&start.elapsed().as_secs()), "{name} failed for {:?}", start.elapsed());
+        wait_for("the end of the failure", || {
+            client.ask(&Query::a(name)).addresses() == [address_of(name)]
+        });
+        assert!(
+            (4..10).contains(&start.elapsed().as_secs()),
+            "{name} failed for {:?}",
+            start.elapsed()
+        );
     }
 }
 
@@ -50,7 +64,10 @@ fn a_failure_concerns_one_question(layout: Layout) {
     client.resolve("cached.example");
     for name in ["cached.example", "cold.example"] {
         assert_servfail(&client.ask(&Query::new(name, RecordType::AAAA)));
-        assert_eq!((client.resolve(name), upstream.count(name)), (address_of(name), 2));
+        assert_eq!(
+            (client.resolve(name), upstream.count(name)),
+            (address_of(name), 2)
+        );
     }
 }
 
@@ -61,14 +78,27 @@ fn silence_becomes_servfail_before_a_stub_gives_up(layout: Layout) {
     let start = Instant::now();
     tcp.send(&query.bytes());
     let replies = [udp.ask(&query), tcp.reply_to(&query)];
-    assert!(start.elapsed() < Duration::from_secs(5), "SERVFAIL took {:?}", start.elapsed());
+    assert!(
+        start.elapsed() < Duration::from_secs(5),
+        "SERVFAIL took {:?}",
+        start.elapsed()
+    );
     let attempts = upstream.count("www.example");
-    assert!((2..=3).contains(&attempts), "RFC 9520 3.1 allows three attempts, and there were {attempts}");
+    assert!(
+        (2..=3).contains(&attempts),
+        "RFC 9520 3.1 allows three attempts, and there were {attempts}"
+    );
     for reply in replies.into_iter().chain([udp.ask(&query)]) {
         assert_servfail(&reply);
         assert!(reply.extended_error().is_some(), "{reply:?}");
     }
-    assert_eq!((batch_value(&site, "www.example"), upstream.count("www.example")), (UPSTREAM_FAILED, attempts));
+    assert_eq!(
+        (
+            batch_value(&site, "www.example"),
+            upstream.count("www.example")
+        ),
+        (UPSTREAM_FAILED, attempts)
+    );
 }
 
 fn a_closed_port_becomes_servfail(layout: Layout) {
@@ -78,12 +108,19 @@ fn a_closed_port_becomes_servfail(layout: Layout) {
     assert_servfail(&reply);
     assert!(reply.extended_error().is_some(), "{reply:?}");
     let _upstream = Upstream::at(address.port(5300));
-    assert_eq!(site.udp().resolve("late.example"), address_of("late.example"));
+    assert_eq!(
+        site.udp().resolve("late.example"),
+        address_of("late.example")
+    );
 }
 
 fn a_lost_query_is_sent_again(layout: Layout) {
     let mut script = [Action::silence()].into_iter();
-    let upstream = Upstream::scripted(move |request| script.next().unwrap_or_else(|| request.usual().into()));
+    let upstream =
+        Upstream::scripted(move |request| script.next().unwrap_or_else(|| request.usual().into()));
     let site = layout.start(&upstream);
-    assert_eq!((site.udp().resolve("www.example"), upstream.total()), (address_of("www.example"), 2));
+    assert_eq!(
+        (site.udp().resolve("www.example"), upstream.total()),
+        (address_of("www.example"), 2)
+    );
 }

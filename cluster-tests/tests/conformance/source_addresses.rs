@@ -15,7 +15,11 @@ fn an_ipv4_wildcard_replies_from_the_address_asked(layout: Layout) {
     let addresses = [(); 3].map(|()| Address::claim());
     let upstream = Upstream::start();
     let site = start(layout, &upstream, Ipv4Addr::UNSPECIFIED.into());
-    assert_replies_from(&site, Ipv4Addr::LOCALHOST.into(), addresses.each_ref().map(Address::ip));
+    assert_replies_from(
+        &site,
+        Ipv4Addr::LOCALHOST.into(),
+        addresses.each_ref().map(Address::ip),
+    );
 }
 
 fn an_ipv6_wildcard_replies_from_the_address_asked(layout: Layout) {
@@ -34,21 +38,41 @@ fn an_ipv6_wildcard_replies_from_the_address_asked(layout: Layout) {
 fn start(layout: Layout, upstream: &Upstream, wildcard: IpAddr) -> Site {
     let listener = || format!("\"{}\"", SocketAddr::new(wildcard, free_port(wildcard)));
     let front = |spec: Spec| {
-        spec.set("listen.dns", listener()).set("listen.batch", listener()).set("allow", "[127.0.0.0/8, '::1/128']")
+        spec.set("listen.dns", listener())
+            .set("listen.batch", listener())
+            .set("allow", "[127.0.0.0/8, '::1/128']")
     };
     layout.start_with_front(|| Spec::node(upstream), front)
 }
 
 fn assert_replies_from(site: &Site, source: IpAddr, addresses: [IpAddr; 3]) {
-    let clients = addresses.map(|ip| Client::connect_from(source, Transport::Udp, (ip, site.dns_addr().port()).into()));
+    let clients = addresses.map(|ip| {
+        Client::connect_from(source, Transport::Udp, (ip, site.dns_addr().port()).into())
+    });
     // A miss and then hits, sent together so that one batch of datagrams holds several addresses.
     let query = Query::a("www.example");
     for _ in 0..20 {
-        clients.iter().for_each(|client| client.send(&query.bytes()));
-        assert!(clients.iter().all(|client| client.reply_to(&query).address() == address_of("www.example")));
+        clients
+            .iter()
+            .for_each(|client| client.send(&query.bytes()));
+        assert!(
+            clients
+                .iter()
+                .all(|client| client.reply_to(&query).address() == address_of("www.example"))
+        );
     }
-    for (ip, name) in addresses.into_iter().zip(["a.example", "b.example", "c.example"]) {
-        let client = batch::Client::connect_from(source, Transport::Udp, (ip, site.batch_addr().port()).into());
-        assert_eq!(client.resolve(&[name, "www.example"]).values, [name, "www.example"].map(address_of));
+    for (ip, name) in addresses
+        .into_iter()
+        .zip(["a.example", "b.example", "c.example"])
+    {
+        let client = batch::Client::connect_from(
+            source,
+            Transport::Udp,
+            (ip, site.batch_addr().port()).into(),
+        );
+        assert_eq!(
+            client.resolve(&[name, "www.example"]).values,
+            [name, "www.example"].map(address_of)
+        );
     }
 }

@@ -24,7 +24,11 @@ pub(crate) fn outlive(ttl: u32) {
 /// The replies to a miss and a hit over UDP, and to a hit over TCP.
 #[track_caller]
 pub(crate) fn miss_and_hits(server: &Process, query: &Query) -> [Reply; 3] {
-    [server.udp().ask(query), server.udp().ask(query), server.tcp().ask(query)]
+    [
+        server.udp().ask(query),
+        server.udp().ask(query),
+        server.tcp().ask(query),
+    ]
 }
 
 /// What the batch protocol gives for one name.
@@ -39,32 +43,55 @@ pub(crate) fn always(address: Ipv4Addr, ttl: u32) -> impl Fn(&Request) -> Messag
 }
 
 /// Makes the upstream hold back every response to a name that starts with `slow`.
-pub(crate) fn hold_slow(upstream: &Upstream, script: impl Fn(&Request) -> Message + Send + 'static) -> Gate {
+pub(crate) fn hold_slow(
+    upstream: &Upstream,
+    script: impl Fn(&Request) -> Message + Send + 'static,
+) -> Gate {
     let gate = Gate::default();
     let held = gate.clone();
     upstream.script(move |request| {
         let action = Action::send(script(request));
-        if request.label().starts_with("slow") { action.behind(&held) } else { action }
+        if request.label().starts_with("slow") {
+            action.behind(&held)
+        } else {
+            action
+        }
     });
     gate
 }
 
 /// `count` address records for the name that was asked.
 pub(crate) fn many_addresses(request: &Request, count: u32) -> Message {
-    request.answer((0..count).map(|index| request.record(300, Ipv4Addr::from_bits(OLD.to_bits() + index * 97))))
+    request.answer(
+        (0..count)
+            .map(|index| request.record(300, Ipv4Addr::from_bits(OLD.to_bits() + index * 97))),
+    )
 }
 
 /// TXT data of exactly `length` bytes.
 pub(crate) fn text_of(length: usize) -> RData {
     let strings = vec![b'x'; length];
-    opaque(16, strings.chunks(256).flat_map(|s| [&[(s.len() - 1) as u8], &s[1..]].concat()).collect::<Vec<_>>())
+    opaque(
+        16,
+        strings
+            .chunks(256)
+            .flat_map(|s| [&[(s.len() - 1) as u8], &s[1..]].concat())
+            .collect::<Vec<_>>(),
+    )
 }
 
 pub(crate) fn types(records: &[Record]) -> Vec<u16> {
-    records.iter().map(|record| record.record_type().into()).collect()
+    records
+        .iter()
+        .map(|record| record.record_type().into())
+        .collect()
 }
 
 #[track_caller]
 pub(crate) fn assert_servfail(reply: &Reply) {
-    assert_eq!((reply.code(), reply.answers.len()), (ResponseCode::ServFail, 0), "{reply:?}");
+    assert_eq!(
+        (reply.code(), reply.answers.len()),
+        (ResponseCode::ServFail, 0),
+        "{reply:?}"
+    );
 }

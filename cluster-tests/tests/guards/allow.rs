@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 
 use cluster_tests::dns::ResponseCode;
-use cluster_tests::{Address, Client, Cluster, Layout, Netns, Process, Query, Spec, Transport, Upstream};
+use cluster_tests::{
+    Address, Client, Cluster, Layout, Netns, Process, Query, Spec, Transport, Upstream,
+};
 use cluster_tests::{address_of, batch, both_ways, wait_for};
 
 use crate::support::PROHIBITED;
@@ -18,9 +20,15 @@ const NAME: &str = "www.example";
 
 fn only_listed_clients_are_served(layout: Layout) {
     let (upstream, friend, stranger) = (Upstream::start(), Address::claim(), Address::claim());
-    let site = layout.start_with_front(|| Spec::node(&upstream), |front| front.set("allow", friend.ip()));
+    let site = layout.start_with_front(
+        || Spec::node(&upstream),
+        |front| front.set("allow", friend.ip()),
+    );
     assert_refused(&site, stranger.ip());
-    assert_eq!((upstream.total(), site.metric("shardns_denied_total")), (0, 4.0));
+    assert_eq!(
+        (upstream.total(), site.metric("shardns_denied_total")),
+        (0, 4.0)
+    );
     assert_served(&site, friend.ip());
     assert_refused(&site, stranger.ip());
 }
@@ -47,7 +55,10 @@ fn a_node_judges_the_real_client_behind_a_router_even_for_hot_answers() {
     let upstream = Upstream::start();
     // Neighbours, who differ in the last bit alone.
     let [friend, stranger] = [[127, 9, 9, 8], [127, 9, 9, 9]].map(IpAddr::from);
-    let cluster = Cluster::of([Spec::node(&upstream).set("allow", friend)], [Spec::router().threads(1)]);
+    let cluster = Cluster::of(
+        [Spec::node(&upstream).set("allow", friend)],
+        [Spec::router().threads(1)],
+    );
     let router = cluster.router();
     assert_refused(router, stranger);
     assert_eq!(upstream.total(), 0);
@@ -63,9 +74,11 @@ fn a_node_judges_the_real_client_behind_a_router_even_for_hot_answers() {
 #[track_caller]
 fn assert_served(server: &Process, source: IpAddr) {
     for transport in Transport::BOTH {
-        let reply = Client::connect_from(source, transport, server.dns_addr()).ask(&Query::a(NAME).edns());
+        let reply =
+            Client::connect_from(source, transport, server.dns_addr()).ask(&Query::a(NAME).edns());
         assert_eq!(reply.address(), address_of(NAME));
-        let resolved = batch::Client::connect_from(source, transport, server.batch_addr()).resolve(&[NAME]);
+        let resolved =
+            batch::Client::connect_from(source, transport, server.batch_addr()).resolve(&[NAME]);
         assert_eq!(resolved.values, [address_of(NAME)]);
     }
 }
@@ -73,10 +86,20 @@ fn assert_served(server: &Process, source: IpAddr) {
 #[track_caller]
 fn assert_refused(server: &Process, source: IpAddr) {
     for transport in Transport::BOTH {
-        let reply = Client::connect_from(source, transport, server.dns_addr()).ask(&Query::a(NAME).edns());
+        let reply =
+            Client::connect_from(source, transport, server.dns_addr()).ask(&Query::a(NAME).edns());
         let seen = (reply.code(), reply.extended_error(), reply.answers.len());
-        assert_eq!(seen, (ResponseCode::Refused, Some(PROHIBITED), 0), "{source} over {transport:?}");
-        let resolved = batch::Client::connect_from(source, transport, server.batch_addr()).resolve(&[NAME]);
-        assert_eq!(resolved.first, [batch::REFUSED], "{source} over {transport:?}");
+        assert_eq!(
+            seen,
+            (ResponseCode::Refused, Some(PROHIBITED), 0),
+            "{source} over {transport:?}"
+        );
+        let resolved =
+            batch::Client::connect_from(source, transport, server.batch_addr()).resolve(&[NAME]);
+        assert_eq!(
+            resolved.first,
+            [batch::REFUSED],
+            "{source} over {transport:?}"
+        );
     }
 }

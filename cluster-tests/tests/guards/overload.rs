@@ -4,12 +4,17 @@ use std::thread;
 use std::time::Instant;
 
 use cluster_tests::dns::{ResponseCode, names};
-use cluster_tests::{Action, Address, Client, Cluster, Gate, Layout, Process, Query, Spec, Transport, Upstream};
+use cluster_tests::{
+    Action, Address, Client, Cluster, Gate, Layout, Process, Query, Spec, Transport, Upstream,
+};
 use cluster_tests::{address_of, batch, both_ways, wait_for};
 
 use crate::support::{PROHIBITED, explains, refusals};
 
-both_ways!(batch_memory_refuses_what_does_not_fit, a_client_over_its_rate_is_refused_alone);
+both_ways!(
+    batch_memory_refuses_what_does_not_fit,
+    a_client_over_its_rate_is_refused_alone
+);
 
 const LIMIT: usize = 8;
 const EXCESS: usize = 12;
@@ -33,18 +38,35 @@ fn open_queries() {
 #[test]
 fn link_queue() {
     let (upstream, gate) = slow_zone();
-    let cluster = Cluster::of([Spec::node(&upstream)], [Spec::router().threads(1).set("limits.link_queue", LIMIT)]);
-    assert_overload(cluster.router(), &gate, "link_queue", &names(LIMIT + EXCESS, "slow"), &cluster.nodes[0]);
+    let cluster = Cluster::of(
+        [Spec::node(&upstream)],
+        [Spec::router().threads(1).set("limits.link_queue", LIMIT)],
+    );
+    assert_overload(
+        cluster.router(),
+        &gate,
+        "link_queue",
+        &names(LIMIT + EXCESS, "slow"),
+        &cluster.nodes[0],
+    );
 }
 
 #[test]
 fn a_slow_upstream_does_not_keep_hits_from_crossing_a_router() {
     let (upstream, gate) = slow_zone();
-    let cluster = Cluster::of([Spec::node(&upstream).set("limits.misses_in_flight", LIMIT)], [Spec::router()]);
+    let cluster = Cluster::of(
+        [Spec::node(&upstream).set("limits.misses_in_flight", LIMIT)],
+        [Spec::router()],
+    );
     let (router, client) = (cluster.router(), cluster.router().tcp());
     router.udp().resolve(CACHED);
-    names(LIMIT + 1, "slow").iter().for_each(|name| client.send(&Query::a(name).edns().bytes()));
-    assert!(explains(&client.receive(), "overloaded"), "the node's refusal reaches the client");
+    names(LIMIT + 1, "slow")
+        .iter()
+        .for_each(|name| client.send(&Query::a(name).edns().bytes()));
+    assert!(
+        explains(&client.receive(), "overloaded"),
+        "the node's refusal reaches the client"
+    );
     assert_eq!(router.udp().resolve(CACHED), address_of(CACHED));
     gate.open();
     assert!((0..LIMIT).all(|_| client.receive().code() == ResponseCode::NoError));
@@ -52,15 +74,25 @@ fn a_slow_upstream_does_not_keep_hits_from_crossing_a_router() {
 
 fn batch_memory_refuses_what_does_not_fit(layout: Layout) {
     let upstream = Upstream::start();
-    let site = layout.start_with_front(|| Spec::node(&upstream), |front| front.set("limits.batch_memory", "16KiB"));
+    let site = layout.start_with_front(
+        || Spec::node(&upstream),
+        |front| front.set("limits.batch_memory", "16KiB"),
+    );
     let client = site.batch(Transport::Tcp);
     // The first is refused for the state that it needs, the second while it is still arriving.
     for (count, size) in [800, 5000].into_iter().enumerate() {
-        assert_eq!(client.resolve(&names(size, "example")).first, vec![batch::REFUSED; size]);
+        assert_eq!(
+            client.resolve(&names(size, "example")).first,
+            vec![batch::REFUSED; size]
+        );
         assert_eq!(refusals(&site, "batch_memory"), count + 1);
     }
     assert_eq!(upstream.total(), 0);
-    assert_eq!(client.resolve(&[CACHED]).values, [address_of(CACHED)], "the connection is still in step");
+    assert_eq!(
+        client.resolve(&[CACHED]).values,
+        [address_of(CACHED)],
+        "the connection is still in step"
+    );
     site.wait_for_metric("shardns_batch_memory_bytes", 0);
 }
 
@@ -69,20 +101,39 @@ fn a_client_over_its_rate_is_refused_alone(layout: Layout) {
     let (upstream, greedy) = (Upstream::start(), Address::claim());
     let limited = |front: Spec| front.set("limits.client_queries_per_second", RATE);
     let site = layout.start_with_front(|| Spec::node(&upstream), limited);
-    let (client, start) = (Client::connect_from(greedy.ip(), Transport::Udp, site.dns_addr()), Instant::now());
+    let (client, start) = (
+        Client::connect_from(greedy.ip(), Transport::Udp, site.dns_addr()),
+        Instant::now(),
+    );
     let replies = client.ask_all(vec![Query::a(CACHED).edns(); 200]);
     let allowance = RATE as f64 * (1.0 + start.elapsed().as_secs_f64()) + 1.0;
 
-    let (served, refused): (Vec<_>, Vec<_>) = replies.iter().partition(|reply| reply.code() == ResponseCode::NoError);
-    assert!(served.len() >= RATE && served.len() as f64 <= allowance, "{} were served", served.len());
-    assert!(refused.iter().all(|reply| reply.code() == ResponseCode::Refused && explains(reply, "rate limit")));
+    let (served, refused): (Vec<_>, Vec<_>) = replies
+        .iter()
+        .partition(|reply| reply.code() == ResponseCode::NoError);
+    assert!(
+        served.len() >= RATE && served.len() as f64 <= allowance,
+        "{} were served",
+        served.len()
+    );
+    assert!(
+        refused
+            .iter()
+            .all(|reply| reply.code() == ResponseCode::Refused && explains(reply, "rate limit"))
+    );
     assert_eq!(refused[0].extended_error(), Some(PROHIBITED));
     assert_eq!(refusals(&site, "client_queries_per_second"), refused.len());
-    assert_eq!(site.udp().resolve(CACHED), address_of(CACHED), "another client is served");
+    assert_eq!(
+        site.udp().resolve(CACHED),
+        address_of(CACHED),
+        "another client is served"
+    );
 
     // A batch is paid for by the name.
     let batches = batch::Client::connect_from(greedy.ip(), Transport::Tcp, site.batch_addr());
-    wait_for("the client's rate to recover", || batches.resolve(&[CACHED; 50]).values[0] == address_of(CACHED));
+    wait_for("the client's rate to recover", || {
+        batches.resolve(&[CACHED; 50]).values[0] == address_of(CACHED)
+    });
     assert_eq!(batches.resolve(&[CACHED]).first, [batch::REFUSED]);
 }
 
@@ -106,14 +157,29 @@ fn assert_cold_batch_is_paced(size: usize) {
         let large = scope.spawn(|| node.batch(Transport::Tcp).resolve(&list));
         wait_for("the batch to reach the upstream", || upstream.total() > 0);
         assert_eq!(node.udp().resolve("dns.other"), address_of("dns.other"));
-        assert_eq!(node.batch(Transport::Udp).resolve(&["batch.other"]).values, [address_of("batch.other")]);
+        assert_eq!(
+            node.batch(Transport::Udp).resolve(&["batch.other"]).values,
+            [address_of("batch.other")]
+        );
         let meanwhile = upstream.total();
         (large.join().expect("the large batch"), meanwhile)
     });
-    assert!(meanwhile < size / 2, "the other client's misses waited behind {meanwhile} of the batch's");
+    assert!(
+        meanwhile < size / 2,
+        "the other client's misses waited behind {meanwhile} of the batch's"
+    );
     assert_eq!(node.metric("shardns_limit_refusals_total"), 0.0);
-    let wrong: Vec<_> = list.iter().zip(resolved.values).filter(|(name, value)| *value != address_of(name)).collect();
-    assert!(wrong.is_empty(), "{} names were not resolved, the first {:?}", wrong.len(), wrong[0]);
+    let wrong: Vec<_> = list
+        .iter()
+        .zip(resolved.values)
+        .filter(|(name, value)| *value != address_of(name))
+        .collect();
+    assert!(
+        wrong.is_empty(),
+        "{} names were not resolved, the first {:?}",
+        wrong.len(),
+        wrong[0]
+    );
 }
 
 /// An upstream that holds its answers for the zone `slow` until the gate opens.
@@ -130,7 +196,9 @@ fn slow_zone() -> (Upstream, Gate) {
 #[track_caller]
 fn assert_node_limit(limit: &str, names: &[String]) {
     let (upstream, gate) = slow_zone();
-    let node = Spec::node(&upstream).set(&format!("limits.{limit}"), LIMIT).start();
+    let node = Spec::node(&upstream)
+        .set(&format!("limits.{limit}"), LIMIT)
+        .start();
     assert_overload(&node, &gate, limit, names, &node);
 }
 
@@ -143,7 +211,10 @@ fn assert_overload(server: &Process, gate: &Gate, limit: &str, names: &[String],
         client.send(&Query::a(name).id(id).edns().bytes());
     }
     for reply in (0..EXCESS).map(|_| client.receive()) {
-        assert!(reply.code() == ResponseCode::ServFail && explains(&reply, "overloaded"), "{reply:?}");
+        assert!(
+            reply.code() == ResponseCode::ServFail && explains(&reply, "overloaded"),
+            "{reply:?}"
+        );
     }
     assert_eq!(cache.udp().resolve(CACHED), address_of(CACHED));
 
@@ -153,6 +224,10 @@ fn assert_overload(server: &Process, gate: &Gate, limit: &str, names: &[String],
     }
     assert_eq!(refusals(server, limit), EXCESS);
     for name in names {
-        assert_eq!(client.resolve(name), address_of(name), "a refusal is not cached");
+        assert_eq!(
+            client.resolve(name),
+            address_of(name),
+            "a refusal is not cached"
+        );
     }
 }

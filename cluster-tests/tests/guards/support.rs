@@ -9,7 +9,9 @@ pub(crate) const PROHIBITED: u16 = 18;
 /// How often `limit` has turned something away.
 #[track_caller]
 pub(crate) fn refusals(server: &Process, limit: &str) -> usize {
-    server.metric(&format!(r#"shardns_limit_refusals_total{{limit="{limit}"}}"#)) as usize
+    server.metric(&format!(
+        r#"shardns_limit_refusals_total{{limit="{limit}"}}"#
+    )) as usize
 }
 
 /// Whether the extended error, which ends the reply, has this text.

@@ -23,7 +23,9 @@ fn scrapes() -> [String; 2] {
 }
 
 fn metric_names(text: &str) -> BTreeSet<&str> {
-    text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').filter(|word| word.starts_with("shardns_")).collect()
+    text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+        .filter(|word| word.starts_with("shardns_"))
+        .collect()
 }
 
 fn samples(scrapes: &[String]) -> BTreeSet<&str> {
@@ -38,7 +40,10 @@ fn samples(scrapes: &[String]) -> BTreeSet<&str> {
 #[test]
 fn the_dashboard_and_the_alerts_use_only_metrics_that_exist() {
     let scrapes = scrapes();
-    for file in ["monitoring/grafana-dashboard.json", "monitoring/alerts.yaml"] {
+    for file in [
+        "monitoring/grafana-dashboard.json",
+        "monitoring/alerts.yaml",
+    ] {
         let text = read(file);
         let used = metric_names(&text);
         assert!(used.len() > 5, "{file} names {used:?}");
@@ -52,7 +57,9 @@ fn the_manual_lists_every_metric_and_none_holds_a_queried_name() {
     for sample in samples(&scrapes) {
         let name = ["_bucket", "_sum", "_count"]
             .iter()
-            .fold(&sample["shardns_".len()..], |name, end| name.trim_end_matches(end));
+            .fold(&sample["shardns_".len()..], |name, end| {
+                name.trim_end_matches(end)
+            });
         assert!(
             manual.contains(&format!("`{name}`")) || manual.contains(&format!("`{name}{{")),
             "{name} is not in the manual"
@@ -67,14 +74,29 @@ fn promtool_accepts_the_metrics_the_alerts_and_the_dashboards_queries() {
     let folder = tempfile::tempdir().unwrap();
     for scrape in scrapes() {
         fs::write(folder.path().join("scrape"), scrape).unwrap();
-        run(Command::new("sh").args(["-c", "promtool check metrics < scrape"]).current_dir(&folder)).success();
+        run(Command::new("sh")
+            .args(["-c", "promtool check metrics < scrape"])
+            .current_dir(&folder))
+        .success();
     }
-    let dashboard: Value = serde_json::from_str(&read("monitoring/grafana-dashboard.json")).unwrap();
-    let targets = dashboard["panels"].as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());
+    let dashboard: Value =
+        serde_json::from_str(&read("monitoring/grafana-dashboard.json")).unwrap();
+    let targets = dashboard["panels"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .flat_map(|panel| panel["targets"].as_array().unwrap());
     let rule = |(index, target): (usize, &Value)| json!({"record": format!("panel:{index}"), "expr": target["expr"].as_str().unwrap().replace("$__rate_interval", "5m")});
     let queries = folder.path().join("queries.yaml");
     let rules = targets.enumerate().map(rule).collect::<Vec<_>>();
-    fs::write(&queries, json!({"groups": [{"name": "dashboard", "rules": rules}]}).to_string()).unwrap();
-    run(Command::new("promtool").args(["check", "rules"]).arg(queries).arg(project("monitoring/alerts.yaml")))
-        .success();
+    fs::write(
+        &queries,
+        json!({"groups": [{"name": "dashboard", "rules": rules}]}).to_string(),
+    )
+    .unwrap();
+    run(Command::new("promtool")
+        .args(["check", "rules"])
+        .arg(queries)
+        .arg(project("monitoring/alerts.yaml")))
+    .success();
 }

@@ -6,10 +6,23 @@ use cluster_tests::{Cluster, Process, Spec, Upstream, run};
 fn render(process: &Process, query: &str) -> String {
     let profile = tempfile::tempdir().unwrap();
     let mut chromium = Command::new("chromium");
-    chromium.args(["--headless", "--no-sandbox", "--disable-gpu", "--virtual-time-budget=3500", "--dump-dom"]);
+    chromium.args([
+        "--headless",
+        "--no-sandbox",
+        "--disable-gpu",
+        "--virtual-time-budget=3500",
+        "--dump-dom",
+    ]);
     // The browser itself must not call out.
-    chromium.args(["--disable-background-networking", "--disable-component-update", "--no-first-run"]);
-    chromium.arg(format!("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE {}", process.ip()));
+    chromium.args([
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--no-first-run",
+    ]);
+    chromium.arg(format!(
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE {}",
+        process.ip()
+    ));
     chromium.arg(format!("--user-data-dir={}", profile.path().display()));
     let page = run(chromium.arg(format!("http://{}/{query}", process.http_addr()))).success();
     page.split("<script>").next().unwrap().into()
@@ -20,9 +33,21 @@ fn the_page_loads_nothing_from_elsewhere_and_the_port_is_read_only() {
     let upstream = Upstream::start();
     let node = Spec::node(&upstream).start();
     let page = node.get("/");
-    assert!(page.head.to_lowercase().contains("content-security-policy: default-src 'none'"), "{}", page.head);
+    assert!(
+        page.head
+            .to_lowercase()
+            .contains("content-security-policy: default-src 'none'"),
+        "{}",
+        page.head
+    );
     assert!(page.body.contains("Who owns what") && !page.body.contains(" src="));
-    assert_eq!((node.get("/flush").status, node.get("/locate?name=a..b").status), (404, 400));
+    assert_eq!(
+        (
+            node.get("/flush").status,
+            node.get("/locate?name=a..b").status
+        ),
+        (404, 400)
+    );
 }
 
 #[test]
@@ -30,8 +55,14 @@ fn the_page_loads_nothing_from_elsewhere_and_the_port_is_read_only() {
 fn the_page_shows_where_a_dead_nodes_share_went_and_keeps_names_as_text() {
     let upstream = Upstream::start();
     let names = ["alpha", "beta", "<i>gamma</i>"];
-    let mut cluster = Cluster::of(names.map(|name| Spec::node(&upstream).name(name)), [Spec::router()]);
-    let name = (0..).map(|n| format!("host{n}.example")).find(|name| cluster.owner_of(name) == 2).unwrap();
+    let mut cluster = Cluster::of(
+        names.map(|name| Spec::node(&upstream).name(name)),
+        [Spec::router()],
+    );
+    let name = (0..)
+        .map(|n| format!("host{n}.example"))
+        .find(|name| cluster.owner_of(name) == 2)
+        .unwrap();
     cluster.nodes[2].kill();
     cluster.wait_for_live(2);
     let heir = cluster.router().locate(&name).owner;

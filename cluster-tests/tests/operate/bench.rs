@@ -10,12 +10,29 @@ fn both_protocols_report_what_the_server_saw() {
     let upstream = Upstream::start();
     for protocol in ["batch", "dns"] {
         let node = Spec::node(&upstream).start();
-        let report = json(&bench(&node, protocol, &["--json", "--reference", &upstream.addr().to_string()]).success());
+        let report = json(
+            &bench(
+                &node,
+                protocol,
+                &["--json", "--reference", &upstream.addr().to_string()],
+            )
+            .success(),
+        );
         let count = |key: &str| report[key].as_f64().unwrap();
-        assert_eq!([count("wrong"), count("failed"), count("lost")], [0.0; 3], "{report}");
-        let seen = node.metric(&format!(r#"shardns_queries_total{{protocol="{protocol}"}}"#));
-        assert!(count("right") > 0.0 && seen == count("right") + 20.0, "{seen} with the first pass: {report}");
-        let latencies = ["p50", "p90", "p99", "p999", "max"].map(|key| report["latency_ms"][key].as_f64().unwrap());
+        assert_eq!(
+            [count("wrong"), count("failed"), count("lost")],
+            [0.0; 3],
+            "{report}"
+        );
+        let seen = node.metric(&format!(
+            r#"shardns_queries_total{{protocol="{protocol}"}}"#
+        ));
+        assert!(
+            count("right") > 0.0 && seen == count("right") + 20.0,
+            "{seen} with the first pass: {report}"
+        );
+        let latencies = ["p50", "p90", "p99", "p999", "max"]
+            .map(|key| report["latency_ms"][key].as_f64().unwrap());
         assert!(latencies[0] > 0.0 && latencies.is_sorted(), "{report}");
     }
 }
@@ -30,8 +47,16 @@ fn one_wrong_name_is_caught_by_a_reference() {
     let node = Spec::node(&liar).start();
     for protocol in ["batch", "dns"] {
         assert!(bench(&node, protocol, &[]).success().contains(" 0 wrong"));
-        let error = bench(&node, protocol, &["--reference", &reference.addr().to_string()]).failure();
-        assert!(error.contains("differ from the reference"), "{protocol}: {error}");
+        let error = bench(
+            &node,
+            protocol,
+            &["--reference", &reference.addr().to_string()],
+        )
+        .failure();
+        assert!(
+            error.contains("differ from the reference"),
+            "{protocol}: {error}"
+        );
     }
 }
 
@@ -41,6 +66,19 @@ fn bench(node: &Process, protocol: &str, more: &[&str]) -> Output {
         "dns" => format!("--dns --server {}", node.dns_addr()),
         _ => format!("--batch 10 --server {}", node.batch_addr()),
     };
-    let fixed = ["bench", "--duration", "300ms", "--concurrency", "2", "--file", list.to_str().unwrap()];
-    shardns(fixed.into_iter().chain(target.split(' ')).chain(more.iter().copied()))
+    let fixed = [
+        "bench",
+        "--duration",
+        "300ms",
+        "--concurrency",
+        "2",
+        "--file",
+        list.to_str().unwrap(),
+    ];
+    shardns(
+        fixed
+            .into_iter()
+            .chain(target.split(' '))
+            .chain(more.iter().copied()),
+    )
 }

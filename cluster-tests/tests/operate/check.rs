@@ -13,30 +13,54 @@ fn errors_give_the_file_line_and_key_just_as_the_daemon_does() {
     for (yaml, words) in [
         (
             "cache:\n  max_memroy: 1GiB\n",
-            &["config.yaml:3:", "cache.max_memroy", "nearest valid key is cache.max_memory"][..],
+            &[
+                "config.yaml:3:",
+                "cache.max_memroy",
+                "nearest valid key is cache.max_memory",
+            ][..],
         ),
-        ("max_ttl: 1h\n", &["config.yaml:2:", "nearest valid key is cache.max_ttl"]),
-        ("\nlimits:\n  link_queue: many\n", &["config.yaml:4:", "limits.link_queue"]),
-        ("allow:\n- 10.0.0.0/8\n- 10.0.0.0/33\n", &["config.yaml:4:", "allow[1]"]),
-        ("forward:\n- zone: lan\n  upstreams: []\n", &["config.yaml:4:", "forward[0].upstreams"]),
+        (
+            "max_ttl: 1h\n",
+            &["config.yaml:2:", "nearest valid key is cache.max_ttl"],
+        ),
+        (
+            "\nlimits:\n  link_queue: many\n",
+            &["config.yaml:4:", "limits.link_queue"],
+        ),
+        (
+            "allow:\n- 10.0.0.0/8\n- 10.0.0.0/33\n",
+            &["config.yaml:4:", "allow[1]"],
+        ),
+        (
+            "forward:\n- zone: lan\n  upstreams: []\n",
+            &["config.yaml:4:", "forward[0].upstreams"],
+        ),
         ("cache:\n\tpolicy: lru\n", &["config.yaml:3:", "tabs"]),
     ] {
         let spec = Spec::node(&upstream).config(format!("{FIRST_LINE}{yaml}"));
         let error = check(&spec, &[]).failure();
-        assert!(words.iter().all(|word| error.contains(word)), "{yaml:?} gave {error}");
+        assert!(
+            words.iter().all(|word| error.contains(word)),
+            "{yaml:?} gave {error}"
+        );
         assert_eq!(spec.refusal(), error);
     }
 }
 
 #[test]
 fn the_files_that_it_names_are_read_too() {
-    let spec = Spec::bare_node().config(format!("{FIRST_LINE}local:\n  zones: [{{zone: lan, file: lan.zone}}]\n"));
+    let spec = Spec::bare_node().config(format!(
+        "{FIRST_LINE}local:\n  zones: [{{zone: lan, file: lan.zone}}]\n"
+    ));
     assert!(check(&spec, &[]).failure().contains("lan.zone"));
     check(&spec, &["--syntax-only"]).success();
     check(&spec, &["--role", "router"]).success();
 
     let start = "$TTL 60\n@ IN SOA ns admin 1 60 60 60 60\n";
-    spec.write("lan.zone", format!("{start}nas IN A 10.0.0.999\nprinter IN A 10.0.0.2\n"));
+    spec.write(
+        "lan.zone",
+        format!("{start}nas IN A 10.0.0.999\nprinter IN A 10.0.0.2\n"),
+    );
     let error = check(&spec, &[]).failure();
     assert!(error.contains("lan.zone:3:"), "{error}");
     spec.write("lan.zone", start);
@@ -49,18 +73,34 @@ fn files_of_windows_editors_load() {
     let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect();
     for encode in [|text: &str| text.as_bytes().to_vec(), utf16] as [fn(&str) -> Vec<u8>; 2] {
         let saved = |text: &str| encode(&format!("\u{feff}{}", text.replace('\n', "\r\n")));
-        let yaml = format!("upstreams:\n- {}\n# caf\u{e9}\nlocal:\n  hosts: [hosts]\n", upstream.addr());
+        let yaml = format!(
+            "upstreams:\n- {}\n# caf\u{e9}\nlocal:\n  hosts: [hosts]\n",
+            upstream.addr()
+        );
         let spec = Spec::bare_node().config(saved(&yaml));
         spec.write("hosts", saved("192.0.2.2 nas.lan\n"));
         check(&spec, &[]).success();
         let node = spec.start();
-        assert_eq!([NAME, "nas.lan"].map(|name| node.udp().resolve(name)), [mark(1), mark(2)]);
+        assert_eq!(
+            [NAME, "nas.lan"].map(|name| node.udp().resolve(name)),
+            [mark(1), mark(2)]
+        );
 
         node.write("config.yaml", saved(&format!("{yaml}  host: []\n")));
-        assert!(check(&node, &[]).failure().contains("config.yaml:6: unknown key local.host;"));
+        assert!(
+            check(&node, &[])
+                .failure()
+                .contains("config.yaml:6: unknown key local.host;")
+        );
     }
 }
 
 fn check(spec: &Spec, flags: &[&str]) -> Output {
-    shardns([&["check", spec.path("config.yaml").to_str().unwrap()], flags].concat())
+    shardns(
+        [
+            &["check", spec.path("config.yaml").to_str().unwrap()],
+            flags,
+        ]
+        .concat(),
+    )
 }

@@ -11,11 +11,21 @@ fn the_owner_of_a_hot_name_sees_few_of_its_queries_unless_they_are_off() {
     const QUERIES: usize = 1000;
     let upstream = marked(1);
     for enabled in [true, false] {
-        let cluster = Cluster::of([Spec::node(&upstream)], [Spec::router().set("hot_answers.enabled", enabled)]);
+        let cluster = Cluster::of(
+            [Spec::node(&upstream)],
+            [Spec::router().set("hot_answers.enabled", enabled)],
+        );
         let client = cluster.router().udp();
         assert!((0..QUERIES).all(|_| client.resolve(NAME) == mark(1)));
         let seen = cluster.nodes[0].metric("shardns_queries_total") as usize;
-        assert!(if enabled { seen <= QUERIES / 20 } else { seen == QUERIES }, "the owner saw {seen}");
+        assert!(
+            if enabled {
+                seen <= QUERIES / 20
+            } else {
+                seen == QUERIES
+            },
+            "the owner saw {seen}"
+        );
         assert_eq!(cluster.router().metric(HOT_HITS) as usize, QUERIES - seen);
     }
 }
@@ -24,7 +34,10 @@ fn the_owner_of_a_hot_name_sees_few_of_its_queries_unless_they_are_off() {
 fn an_answer_is_never_given_past_its_ttl() {
     const TTL: u32 = 3;
     let upstream = Upstream::scripted(|request| request.answer([request.record(TTL, mark(1))]));
-    let cluster = Cluster::of([Spec::node(&upstream).set("cache.refresh", false)], [Spec::router()]);
+    let cluster = Cluster::of(
+        [Spec::node(&upstream).set("cache.refresh", false)],
+        [Spec::router()],
+    );
     let client = cluster.router().udp();
     client.resolve(NAME);
     let expiry = Instant::now() + Duration::from_secs(TTL.into());
@@ -32,7 +45,10 @@ fn an_answer_is_never_given_past_its_ttl() {
     wait_for("the new answer", || {
         (0..20).any(|_| {
             let (asked, reply) = (Instant::now(), client.ask(&Query::a(NAME)));
-            let (left, is_new) = (expiry.checked_duration_since(asked), reply.address() == mark(2));
+            let (left, is_new) = (
+                expiry.checked_duration_since(asked),
+                reply.address() == mark(2),
+            );
             // TTLs are whole seconds, so one may be rounded up.
             assert!(
                 is_new || left.is_some_and(|left| u64::from(reply.ttl()) <= left.as_secs() + 1),
@@ -77,8 +93,18 @@ fn each_reply_fits_its_own_query() {
     let cases = [
         (&udp, Query::a(NAME).edns(), false, false),
         (&udp, Query::a("WWW.example").edns().flags(0), false, false),
-        (&udp, Query::a("www.EXAMPLE").edns().flags(Query::RD | Query::AD), false, true),
-        (&udp, Query::a(NAME).edns().flags(Query::RD | Query::CD), false, false),
+        (
+            &udp,
+            Query::a("www.EXAMPLE").edns().flags(Query::RD | Query::AD),
+            false,
+            true,
+        ),
+        (
+            &udp,
+            Query::a(NAME).edns().flags(Query::RD | Query::CD),
+            false,
+            false,
+        ),
         (&udp, Query::a(NAME).dnssec_ok(), false, true),
         (&udp, Query::a(NAME).option(10, b"a cookie"), false, false),
         (&udp, Query::a(NAME).size(600), true, false),
@@ -89,8 +115,15 @@ fn each_reply_fits_its_own_query() {
         let before = cluster.router().metric(HOT_HITS);
         for (client, query, is_cut, is_authentic) in cases.iter().cycle().take(5 * cases.len()) {
             let reply = client.ask(&query.clone().id(rand::random()));
-            assert_eq!((reply.truncation, reply.option_codes()), (*is_cut, vec![]), "{query:?} got {reply:?}");
-            assert!(*is_cut || (reply.addresses().len(), reply.authentic_data) == (40, *is_authentic), "{reply:?}");
+            assert_eq!(
+                (reply.truncation, reply.option_codes()),
+                (*is_cut, vec![]),
+                "{query:?} got {reply:?}"
+            );
+            assert!(
+                *is_cut || (reply.addresses().len(), reply.authentic_data) == (40, *is_authentic),
+                "{reply:?}"
+            );
         }
         cluster.router().metric(HOT_HITS) - before >= 4.0 * cases.len() as f64
     });

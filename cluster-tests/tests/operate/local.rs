@@ -6,7 +6,10 @@ use cluster_tests::{Layout, Process, Query, Site, Spec, Transport, Upstream, bat
 
 use crate::support::{mark, marked};
 
-both_ways!(a_hosts_file_answers_both_ways, a_zone_file_answers_for_its_zone);
+both_ways!(
+    a_hosts_file_answers_both_ways,
+    a_zone_file_answers_for_its_zone
+);
 
 const HOSTS: &str = "\
 # A comment
@@ -47,26 +50,53 @@ fn a_hosts_file_answers_both_ways(layout: Layout) {
         ("10.2.0.192.in-addr.arpa", PTR, "nas.lan."),
         (&reverse6, PTR, "nas.lan."),
     ] {
-        assert_eq!(answers(&site, host, rtype), [(rtype, data.into())], "{host}");
+        assert_eq!(
+            answers(&site, host, rtype),
+            [(rtype, data.into())],
+            "{host}"
+        );
     }
     assert_eq!(answers(&site, "files.lan", AAAA), []);
     assert_eq!(site.udp().ask(&Query::a("nas.lan")).ttl(), 60);
-    assert_eq!(site.batch(Transport::Udp).resolve(&["nas.lan", "x.dev.lan"]).first, [mark(10), mark(11)]);
+    assert_eq!(
+        site.batch(Transport::Udp)
+            .resolve(&["nas.lan", "x.dev.lan"])
+            .first,
+        [mark(10), mark(11)]
+    );
     assert_eq!(upstream.total(), 0);
-    assert_eq!(["skipped.lan", "dev.lan", "sub.nas.lan"].map(|host| site.udp().resolve(host)), [mark(1); 3]);
+    assert_eq!(
+        ["skipped.lan", "dev.lan", "sub.nas.lan"].map(|host| site.udp().resolve(host)),
+        [mark(1); 3]
+    );
 }
 
 fn a_zone_file_answers_for_its_zone(layout: Layout) {
     let upstream = marked(1);
     let site = start(layout, &upstream);
     let www = site.udp().ask(&Query::a("WWW.corp.test"));
-    assert_eq!((www.address(), www.ttl(), www.authoritative), (mark(21), 120, true));
-    assert_eq!(answers(&site, "corp.test", MX), [(MX, "10 www.corp.test.".into())]);
+    assert_eq!(
+        (www.address(), www.ttl(), www.authoritative),
+        (mark(21), 120, true)
+    );
+    assert_eq!(
+        answers(&site, "corp.test", MX),
+        [(MX, "10 www.corp.test.".into())]
+    );
     let alias = (CNAME, "www.corp.test.".to_owned());
-    assert_eq!(answers(&site, "inside.corp.test", A), [alias.clone(), (A, "192.0.2.21".into())]);
+    assert_eq!(
+        answers(&site, "inside.corp.test", A),
+        [alias.clone(), (A, "192.0.2.21".into())]
+    );
     assert_eq!(answers(&site, "inside.corp.test", CNAME), [alias]);
-    assert_eq!(answers(&site, "a.b.apps.corp.test", A), [(A, "192.0.2.22".into())]);
-    assert_eq!(site.udp().ask(&Query::a("ring.corp.test")).code(), ResponseCode::ServFail);
+    assert_eq!(
+        answers(&site, "a.b.apps.corp.test", A),
+        [(A, "192.0.2.22".into())]
+    );
+    assert_eq!(
+        site.udp().ask(&Query::a("ring.corp.test")).code(),
+        ResponseCode::ServFail
+    );
 
     for (host, rtype, code) in [
         ("absent", A, ResponseCode::NXDomain),
@@ -81,17 +111,32 @@ fn a_zone_file_answers_for_its_zone(layout: Layout) {
         ("eu.sites", A, ResponseCode::NoError),
         ("us.sites", A, ResponseCode::NXDomain),
     ] {
-        let reply = site.udp().ask(&Query::new(&format!("{host}.corp.test"), rtype));
-        assert!(reply.code() == code && reply.answers.len() == usize::from(host == "dangling"), "{reply:?}");
-        let authority: Vec<_> = reply.authorities.iter().map(|soa| (soa.record_type(), &soa.name, soa.ttl)).collect();
+        let reply = site
+            .udp()
+            .ask(&Query::new(&format!("{host}.corp.test"), rtype));
+        assert!(
+            reply.code() == code && reply.answers.len() == usize::from(host == "dangling"),
+            "{reply:?}"
+        );
+        let authority: Vec<_> = reply
+            .authorities
+            .iter()
+            .map(|soa| (soa.record_type(), &soa.name, soa.ttl))
+            .collect();
         assert_eq!(authority, [(SOA, &name("corp.test"), 45)], "{host}");
     }
     assert_eq!(upstream.total(), 0);
 
-    assert_eq!(answers(&site, "outside.corp.test", A), [(CNAME, "cdn.example.".into()), (A, "192.0.2.1".into())]);
+    assert_eq!(
+        answers(&site, "outside.corp.test", A),
+        [(CNAME, "cdn.example.".into()), (A, "192.0.2.1".into())]
+    );
     let hosts = ["inside", "outside", "absent", "apps"].map(|host| format!("{host}.corp.test"));
     let values = site.batch(Transport::Udp).resolve(&hosts).values;
-    assert_eq!(values, [mark(21), mark(1), batch::NO_SUCH_NAME, batch::NO_ADDRESS]);
+    assert_eq!(
+        values,
+        [mark(21), mark(1), batch::NO_SUCH_NAME, batch::NO_ADDRESS]
+    );
     assert_eq!((upstream.total(), upstream.count("cdn.example")), (1, 1));
 }
 
@@ -108,7 +153,17 @@ fn start(layout: Layout, upstream: &Upstream) -> Site {
 #[track_caller]
 fn answers(server: &Process, host: &str, rtype: RecordType) -> Vec<(RecordType, String)> {
     let reply = server.udp().ask(&Query::new(host, rtype));
-    let starts_right = reply.answers.first().is_none_or(|first| first.name == name(host));
-    assert!(reply.code() == ResponseCode::NoError && starts_right, "{reply:?}");
-    reply.answers.iter().map(|record| (record.record_type(), record.data.to_string().to_lowercase())).collect()
+    let starts_right = reply
+        .answers
+        .first()
+        .is_none_or(|first| first.name == name(host));
+    assert!(
+        reply.code() == ResponseCode::NoError && starts_right,
+        "{reply:?}"
+    );
+    reply
+        .answers
+        .iter()
+        .map(|record| (record.record_type(), record.data.to_string().to_lowercase()))
+        .collect()
 }

@@ -13,7 +13,10 @@ const PLAIN: &str = "one.example\nwww.two.example\nbücher.example\n";
 
 fn lists() -> Vec<(&'static str, Vec<u8>)> {
     let rows = |head: &str, row: &str| {
-        let line = |(index, name): (usize, &str)| row.replace("{rank}", &(index + 1).to_string()).replace("{}", name);
+        let line = |(index, name): (usize, &str)| {
+            row.replace("{rank}", &(index + 1).to_string())
+                .replace("{}", name)
+        };
         (head.to_owned() + &PLAIN.lines().enumerate().map(line).collect::<String>()).into_bytes()
     };
     let windows = format!("\u{feff}{}", PLAIN.replace('\n', "\r\n"));
@@ -22,15 +25,39 @@ fn lists() -> Vec<(&'static str, Vec<u8>)> {
         ("no last newline", PLAIN.trim().into()),
         ("ranked", rows("", "{rank},{}\n")),
         ("one column with a header", rows("domain\n", "{}\n")),
-        ("many columns", rows("GlobalRank,TLD,Domain,RefIPs,IDN_Domain\n", "{rank},example,{},99,other.example\n")),
-        ("quoted", rows("\"Rank\",\"Domain\",\"Note\"\n", "\"{rank}\",\"{}\",\"a, b\"\n")),
-        ("semicolons", rows("sep=;\nRank;Host name;Share\n;;\n", "{rank};{};0,5\r\n")),
-        ("numbers with exponents and signs", rows("", "{rank}.000E+03,-0.5,{}\n")),
+        (
+            "many columns",
+            rows(
+                "GlobalRank,TLD,Domain,RefIPs,IDN_Domain\n",
+                "{rank},example,{},99,other.example\n",
+            ),
+        ),
+        (
+            "quoted",
+            rows(
+                "\"Rank\",\"Domain\",\"Note\"\n",
+                "\"{rank}\",\"{}\",\"a, b\"\n",
+            ),
+        ),
+        (
+            "semicolons",
+            rows("sep=;\nRank;Host name;Share\n;;\n", "{rank};{};0,5\r\n"),
+        ),
+        (
+            "numbers with exponents and signs",
+            rows("", "{rank}.000E+03,-0.5,{}\n"),
+        ),
         ("failed formulas", rows("", "#N/A,{}\n")),
         ("tabs", rows("rank\tdomain\n", "{rank}\t{}\n")),
         ("dnsperf", rows("; queries\n", "{} A\n")),
-        ("comments and blank lines", rows("# popular\n\n", "  {}  # why\n\n")),
-        ("capitals and final dots", PLAIN.to_uppercase().replace('\n', ".\n").into()),
+        (
+            "comments and blank lines",
+            rows("# popular\n\n", "  {}  # why\n\n"),
+        ),
+        (
+            "capitals and final dots",
+            PLAIN.to_uppercase().replace('\n', ".\n").into(),
+        ),
         ("decomposed letters", PLAIN.replace('ü', "u\u{308}").into()),
         ("CR", rows("", "{}\r")),
         ("CRLF and a byte-order mark", windows.clone().into()),
@@ -58,7 +85,11 @@ fn hot_names_reads_every_kind() {
         let upstream = Upstream::start();
         let node = hot_names::node(&upstream, list).start();
         node.wait_for_log(DONE);
-        assert_eq!((NAMES.map(|name| upstream.count(name)), upstream.total()), ([1; 3], 3), "{kind}");
+        assert_eq!(
+            (NAMES.map(|name| upstream.count(name)), upstream.total()),
+            ([1; 3], 3),
+            "{kind}"
+        );
         assert!(!node.log().contains("skipping"), "{kind}: {}", node.log());
     }
 }
@@ -66,17 +97,29 @@ fn hot_names_reads_every_kind() {
 #[test]
 fn a_bad_line_is_skipped_and_reported_with_its_number() {
     let long = format!("{}.example", "x".repeat(64));
-    let text =
-        format!("# list\r\none.example\r\n\r\ntwo..dots\r\n{long}\r\nwww.two.example\r\nthis is no name\r\n42\r\n");
-    let list = [text.as_bytes(), b"b\xfccher.example\r\n", "bücher.example".as_bytes()].concat();
+    let text = format!(
+        "# list\r\none.example\r\n\r\ntwo..dots\r\n{long}\r\nwww.two.example\r\nthis is no name\r\n42\r\n"
+    );
+    let list = [
+        text.as_bytes(),
+        b"b\xfccher.example\r\n",
+        "bücher.example".as_bytes(),
+    ]
+    .concat();
     let upstream = Upstream::start();
     let node = hot_names::node(&upstream, &list).start();
     node.wait_for_log(DONE);
     assert_eq!(upstream.total(), NAMES.len());
     let output = query(&node, list);
     for report in [&node.log(), &output.stderr] {
-        let numbers = report.lines().filter_map(|line| line.split_once(": skipping")?.0.rsplit_once("line "));
-        assert_eq!(numbers.map(|(_, number)| number).collect::<Vec<_>>(), ["4", "5", "7", "8", "9"], "{report}");
+        let numbers = report
+            .lines()
+            .filter_map(|line| line.split_once(": skipping")?.0.rsplit_once("line "));
+        assert_eq!(
+            numbers.map(|(_, number)| number).collect::<Vec<_>>(),
+            ["4", "5", "7", "8", "9"],
+            "{report}"
+        );
     }
     assert_answers(output, "bad lines");
 }
@@ -85,9 +128,11 @@ fn a_bad_line_is_skipped_and_reported_with_its_number() {
 fn a_file_that_cannot_be_read_to_its_end_is_an_error() {
     let upstream = Upstream::start();
     let (node, gzip) = (Spec::node(&upstream).start(), fixture("names.csv.gz"));
-    for (list, words) in
-        [(&gzip[..gzip.len() - 12], "cannot read"), (b"PK\x03\x04", "zip archive"), (b"\xff\xfe\0\0a\0\0\0", "UTF-32")]
-    {
+    for (list, words) in [
+        (&gzip[..gzip.len() - 12], "cannot read"),
+        (b"PK\x03\x04", "zip archive"),
+        (b"\xff\xfe\0\0a\0\0\0", "UTF-32"),
+    ] {
         let error = query(&node, list).failure();
         assert!(error.contains(words), "{error}");
     }
@@ -108,9 +153,16 @@ fn published_lists_give_the_column_of_names() {
     ] {
         let text = std::fs::read_to_string(test_data(&format!("lists/{file}"))).unwrap();
         let start: String = text.split_inclusive('\n').take(500).collect();
-        let expected: BTreeSet<_> = start.lines().skip(header).map(|row| row.split(',').nth(column).unwrap()).collect();
+        let expected: BTreeSet<_> = start
+            .lines()
+            .skip(header)
+            .map(|row| row.split(',').nth(column).unwrap())
+            .collect();
         let output = query(&node, &start).success();
-        let names: BTreeSet<_> = output.lines().map(|line| line.split('\t').next().unwrap()).collect();
+        let names: BTreeSet<_> = output
+            .lines()
+            .map(|line| line.split('\t').next().unwrap())
+            .collect();
         assert_eq!(names, expected, "{file}");
     }
 }
@@ -121,6 +173,17 @@ fn query(node: &Process, list: impl AsRef<[u8]>) -> Output {
 
 #[track_caller]
 fn assert_answers(output: Output, kind: &str) {
-    let lines: BTreeSet<_> = output.success().to_lowercase().lines().map(String::from).collect();
-    assert_eq!(lines, NAMES.map(|name| format!("{name}\t{}", address_of(name))).into(), "{kind}");
+    let lines: BTreeSet<_> = output
+        .success()
+        .to_lowercase()
+        .lines()
+        .map(String::from)
+        .collect();
+    assert_eq!(
+        lines,
+        NAMES
+            .map(|name| format!("{name}\t{}", address_of(name)))
+            .into(),
+        "{kind}"
+    );
 }

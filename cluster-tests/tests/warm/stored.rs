@@ -12,7 +12,9 @@ const CHECKSUM: Range<usize> = 16..24;
 /// Makes the snapshot one that was saved `seconds` ago by the wall clock, or in the future if that is negative.
 pub(crate) fn saved_ago(snapshot: &mut [u8], seconds: i64) {
     let saved = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() as i64 - seconds * 1000;
-    edit(snapshot, |block| block[..8].copy_from_slice(&saved.to_be_bytes()));
+    edit(snapshot, |block| {
+        block[..8].copy_from_slice(&saved.to_be_bytes())
+    });
 }
 
 /// Makes the snapshot one from before the machine's last start, so that its uptime tells nothing.
@@ -20,7 +22,10 @@ pub(crate) fn saved_in_another_boot(snapshot: &mut [u8]) {
     let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap();
     let boot = boot.trim().as_bytes();
     edit(snapshot, |block| {
-        let start = block.windows(boot.len()).position(|bytes| bytes == boot).expect("the boot ID");
+        let start = block
+            .windows(boot.len())
+            .position(|bytes| bytes == boot)
+            .expect("the boot ID");
         block[start..][..boot.len()].fill(b'0');
     });
 }

@@ -9,7 +9,12 @@ use serde_json::Value;
 pub(crate) const ENTRIES: &str = "shardns_cache_entries";
 
 pub(crate) fn fixture(file: &str) -> Vec<u8> {
-    fs::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(file)).unwrap()
+    fs::read(
+        Path::new(env!("CARGO_MANIFEST_DIR"))
+            .join("tests/fixtures")
+            .join(file),
+    )
+    .unwrap()
 }
 
 /// Asks for every name, checks its address, and returns the number that went to `upstream`.
@@ -25,7 +30,11 @@ pub(crate) fn fetched(node: &Process, upstream: &Upstream, names: &[String]) -> 
 }
 
 pub(crate) fn dump(node: &Process) -> Vec<Value> {
-    node.cli(&["dump", "--json"]).success().lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    node.cli(&["dump", "--json"])
+        .success()
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect()
 }
 
 /// UTF-16 with the given byte order.

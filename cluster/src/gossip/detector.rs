@@ -33,7 +33,12 @@ pub(super) struct Id {
 
 impl Id {
     pub(super) fn of(row: &Member) -> Self {
-        Self { name_hash: xxh3_64(row.name.as_bytes()), boot: row.boot, version: row.version, address: row.grpc }
+        Self {
+            name_hash: xxh3_64(row.name.as_bytes()),
+            boot: row.boot,
+            version: row.version,
+            address: row.grpc,
+        }
     }
 
     pub(super) fn is(&self, row: &Member) -> bool {
@@ -85,7 +90,10 @@ impl foca::Runtime<Id> for Effects {
 
     fn submit_after(&mut self, event: Timer<Id>, after: Duration) {
         self.timers_set += 1;
-        self.timers.insert((self.now + after.as_millis() as Millis, self.timers_set), event);
+        self.timers.insert(
+            (self.now + after.as_millis() as Millis, self.timers_set),
+            event,
+        );
     }
 }
 
@@ -112,17 +120,31 @@ impl Detector {
             periodic_announce: None,
             periodic_announce_to_down_members: None,
             // It sends nothing while there is no news.
-            periodic_gossip: Some(PeriodicParams { frequency: Duration::from_millis(150), num_members: three }),
+            periodic_gossip: Some(PeriodicParams {
+                frequency: Duration::from_millis(150),
+                num_members: three,
+            }),
         };
         Self {
-            foca: Foca::new(Id::of(me), config, SmallRng::seed_from_u64(seed), PostcardCodec),
+            foca: Foca::new(
+                Id::of(me),
+                config,
+                SmallRng::seed_from_u64(seed),
+                PostcardCodec,
+            ),
             effects: Effects::default(),
         }
     }
 
     /// Probes those of `rows` that are up, and no longer the others.
     pub(super) fn learn<'a>(&mut self, rows: impl Iterator<Item = &'a Member>, now: Millis) {
-        let state = |row: &Member| if row.is_up() { foca::State::Alive } else { foca::State::Down };
+        let state = |row: &Member| {
+            if row.is_up() {
+                foca::State::Alive
+            } else {
+                foca::State::Down
+            }
+        };
         self.effects.now = now;
         report(self.foca.apply_many(
             rows.map(|row| foca::Member::new(Id::of(row), 0, state(row))),
@@ -138,7 +160,12 @@ impl Detector {
 
     pub(super) fn tick(&mut self, now: Millis) {
         self.effects.now = now;
-        while let Some(timer) = self.effects.timers.first_entry().filter(|timer| timer.key().0 <= now) {
+        while let Some(timer) = self
+            .effects
+            .timers
+            .first_entry()
+            .filter(|timer| timer.key().0 <= now)
+        {
             let timer = timer.remove();
             report(self.foca.handle_timer(timer, &mut self.effects));
         }
@@ -147,7 +174,9 @@ impl Detector {
     /// Whether foca has given up on this version of the row.
     pub(super) fn holds_down(&self, row: &Member) -> bool {
         let id = Id::of(row);
-        self.foca.iter_membership_state().any(|member| *member.id() == id && member.state() == foca::State::Down)
+        self.foca
+            .iter_membership_state()
+            .any(|member| *member.id() == id && member.state() == foca::State::Down)
     }
 
     pub(super) fn deadline(&self) -> Option<Millis> {

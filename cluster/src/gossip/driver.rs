@@ -49,11 +49,19 @@ pub struct Gossip {
 }
 
 impl Gossip {
-    pub fn new(cluster: String, me: Member, remove_dead_after: Option<Duration>, identity: Identity) -> Arc<Self> {
+    pub fn new(
+        cluster: String,
+        me: Member,
+        remove_dead_after: Option<Duration>,
+        identity: Identity,
+    ) -> Arc<Self> {
         Arc::new(Self {
             cluster,
             address: me.grpc,
-            membership: Mutex::new(Membership::new(me, remove_dead_after.map(|after| after.as_millis() as Millis))),
+            membership: Mutex::new(Membership::new(
+                me,
+                remove_dead_after.map(|after| after.as_millis() as Millis),
+            )),
             view: ArcSwap::default(),
             changes: watch::Sender::new(()),
             channels: Channels::new(identity),
@@ -82,20 +90,39 @@ impl Gossip {
     /// Lets `act` change the membership, then sends its messages and publishes its view.
     pub fn with<R>(self: &Arc<Self>, act: impl FnOnce(&mut Membership, Millis) -> R) -> R {
         let mut membership = self.membership.lock();
-        let result = act(&mut membership, self.started.elapsed().as_millis() as Millis);
+        let result = act(
+            &mut membership,
+            self.started.elapsed().as_millis() as Millis,
+        );
         for (to, body) in membership.take_messages() {
-            let (Ok(permit), gossip) = (self.sending.clone().try_acquire_owned(), self.clone()) else { break };
+            let (Ok(permit), gossip) = (self.sending.clone().try_acquire_owned(), self.clone())
+            else {
+                break;
+            };
             tokio::spawn(async move { drop((gossip.send(to, body).await, permit)) });
         }
         let old = self.view.load();
         if membership.revision() != old.revision {
             let (base, flushes) = (membership.base().clone(), membership.flushes().clone());
-            let table = if base == old.base { old.table.clone() } else { Arc::new(Table::new(&base)) };
-            for row in base.iter().filter(|row| old.base.get(&row.name).is_none_or(|old| old.state != row.state)) {
+            let table = if base == old.base {
+                old.table.clone()
+            } else {
+                Arc::new(Table::new(&base))
+            };
+            for row in base.iter().filter(|row| {
+                old.base
+                    .get(&row.name)
+                    .is_none_or(|old| old.state != row.state)
+            }) {
                 let state = row.state.as_str_name().to_lowercase();
                 tracing::info!(node = %row.name, address = %row.grpc, %state, "membership changed");
             }
-            self.view.store(Arc::new(View { base, table, flushes, revision: membership.revision() }));
+            self.view.store(Arc::new(View {
+                base,
+                table,
+                flushes,
+                revision: membership.revision(),
+            }));
             self.changes.send_replace(());
         }
         result
@@ -103,8 +130,14 @@ impl Gossip {
 
     /// Sends one message and waits until it has been acted on.
     pub async fn send(&self, to: SocketAddr, body: Body) -> Result<(), Status> {
-        let envelope = Envelope { cluster: self.cluster.clone(), from: self.address.to_string(), body: Some(body) };
-        self.call(to, async |mut client| client.send(envelope).await).await.map(drop)
+        let envelope = Envelope {
+            cluster: self.cluster.clone(),
+            from: self.address.to_string(),
+            body: Some(body),
+        };
+        self.call(to, async |mut client| client.send(envelope).await)
+            .await
+            .map(drop)
     }
 
     /// Refuses a caller of another cluster.
@@ -113,14 +146,20 @@ impl Gossip {
             return Ok(());
         }
         let (own, other) = (&self.cluster, cluster.chars().take(64).collect::<String>());
-        Err(Status::failed_precondition(format!("this node is in cluster {own:?}, not {other:?}; see cluster.name")))
+        Err(Status::failed_precondition(format!(
+            "this node is in cluster {own:?}, not {other:?}; see cluster.name"
+        )))
     }
 
     /// The reply to a `Hello`.
     pub fn introduce(&self) -> HelloReply {
         let membership = self.membership.lock();
         let uptime_ms = self.started.elapsed().as_millis() as u64;
-        HelloReply { member: Some(membership.me().to_wire()), uptime_ms, shared: Some(membership.shared()) }
+        HelloReply {
+            member: Some(membership.me().to_wire()),
+            uptime_ms,
+            shared: Some(membership.shared()),
+        }
     }
 
     /// Learns the cluster from `targets` and from the nodes already known, and claims this node's name in it.
@@ -179,7 +218,10 @@ impl Gossip {
             && rival.grpc != self.address
             && rival.state != crate::State::Removed
             && let Ok(reply) = self.hello(rival.grpc).await
-            && reply.member.as_ref().is_some_and(|member| member.instance == rival.instance)
+            && reply
+                .member
+                .as_ref()
+                .is_some_and(|member| member.instance == rival.instance)
         {
             if starting || u128::from(reply.uptime_ms) >= self.started.elapsed().as_millis() {
                 return Err(rival);
@@ -201,15 +243,29 @@ impl Gossip {
         for target in targets.iter().cloned().chain(remembered.take(16)) {
             let (gossip, view) = (self.clone(), view.clone());
             calls.spawn(async move {
-                let Ok(addresses) =
-                    resolve(&target).await.inspect_err(|error| tracing::warn!(%target, %error, "cannot resolve"))
+                let Ok(addresses) = resolve(&target)
+                    .await
+                    .inspect_err(|error| tracing::warn!(%target, %error, "cannot resolve"))
                 else {
                     return Some(false);
                 };
-                let is_stranger =
-                    |address: &SocketAddr| starting || !view.base.iter().any(|row| row.is_up() && row.grpc == *address);
-                let strangers = addresses.into_iter().filter(|address| *address != gossip.address).filter(is_stranger);
-                first_answer(strangers.map(|address| gossip.clone().meet(address)).collect()).await
+                let is_stranger = |address: &SocketAddr| {
+                    starting
+                        || !view
+                            .base
+                            .iter()
+                            .any(|row| row.is_up() && row.grpc == *address)
+                };
+                let strangers = addresses
+                    .into_iter()
+                    .filter(|address| *address != gossip.address)
+                    .filter(is_stranger);
+                first_answer(
+                    strangers
+                        .map(|address| gossip.clone().meet(address))
+                        .collect(),
+                )
+                .await
             });
         }
         first_answer(calls).await.unwrap_or(true)
@@ -218,13 +274,22 @@ impl Gossip {
     /// Merges what the node at `address` knows. `None` means that it is this very process.
     async fn meet(self: Arc<Self>, address: SocketAddr) -> Option<bool> {
         match self.hello(address).await {
-            Ok(reply) if reply.member.as_ref().is_some_and(|member| member.instance == self.me().instance) => None,
+            Ok(reply)
+                if reply
+                    .member
+                    .as_ref()
+                    .is_some_and(|member| member.instance == self.me().instance) =>
+            {
+                None
+            }
             Ok(reply) => {
                 let offer = Body::Offer(reply.shared.unwrap_or_default());
                 self.with(|membership, now| membership.receive(address, offer, now));
                 Some(true)
             }
-            Err(status) if status.code() == Code::Unavailable && describe(&status).contains("refused") => {
+            Err(status)
+                if status.code() == Code::Unavailable && describe(&status).contains("refused") =>
+            {
                 tracing::debug!(node = %address, "nothing listens at a join target");
                 Some(false)
             }
@@ -236,18 +301,25 @@ impl Gossip {
     }
 
     async fn hello(&self, to: SocketAddr) -> Result<HelloReply, Status> {
-        let request = HelloRequest { cluster: self.cluster.clone() };
-        self.call(to, async |mut client| client.hello(request).await).await
+        let request = HelloRequest {
+            cluster: self.cluster.clone(),
+        };
+        self.call(to, async |mut client| client.hello(request).await)
+            .await
     }
 
     async fn call<T>(
         &self,
         to: SocketAddr,
-        call: impl AsyncFnOnce(GossipClient<tonic::transport::Channel>) -> Result<tonic::Response<T>, Status>,
+        call: impl AsyncFnOnce(
+            GossipClient<tonic::transport::Channel>,
+        ) -> Result<tonic::Response<T>, Status>,
     ) -> Result<T, Status> {
         let reply = timeout(CALL, call(GossipClient::new(self.channels.get(to)))).await;
         let reply = reply.unwrap_or_else(|_| Err(Status::deadline_exceeded("it is silent")));
-        reply.map(tonic::Response::into_inner).inspect_err(|_| self.channels.forget(to))
+        reply
+            .map(tonic::Response::into_inner)
+            .inspect_err(|_| self.channels.forget(to))
     }
 }
 

@@ -89,7 +89,10 @@ impl Membership {
     }
 
     pub fn shared(&self) -> Shared {
-        Shared { members: self.base.to_wire(), ..self.flushes.to_wire() }
+        Shared {
+            members: self.base.to_wire(),
+            ..self.flushes.to_wire()
+        }
     }
 
     pub fn trouble(&self) -> Option<Trouble> {
@@ -107,13 +110,18 @@ impl Membership {
     /// When [`Self::tick`] is next due.
     pub fn deadline(&self) -> Millis {
         let doubts = self.doubts.values().map(|doubt| doubt.1);
-        doubts.chain(self.detector.as_ref().and_then(Detector::deadline)).fold(self.next_comparison, Millis::min)
+        doubts
+            .chain(self.detector.as_ref().and_then(Detector::deadline))
+            .fold(self.next_comparison, Millis::min)
     }
 
     /// Claims the node's name. A node that has a share keeps it, as dead, until it goes live.
     pub fn enter(&mut self, now: Millis) {
         let old = self.base.get(&self.me.name);
-        self.me.boot = self.me.boot.max(old.map_or(0, |old| old.boot.saturating_add(1)));
+        self.me.boot = self
+            .me
+            .boot
+            .max(old.map_or(0, |old| old.boot.saturating_add(1)));
         if !self.entered && old.is_some_and(Member::has_share) {
             self.me.state = State::Dead;
         }
@@ -130,7 +138,13 @@ impl Membership {
 
     /// Leaves a tombstone for the node of this name, and tells everyone.
     pub fn remove(&mut self, name: &str, now: Millis) {
-        let Some(tombstone) = self.base.get(name).map(|row| row.with_state(State::Removed)) else { return };
+        let Some(tombstone) = self
+            .base
+            .get(name)
+            .map(|row| row.with_state(State::Removed))
+        else {
+            return;
+        };
         self.broadcast(&tombstone);
         self.accept(tombstone, now);
     }
@@ -139,12 +153,18 @@ impl Membership {
     pub fn flush(&mut self, scope: &Scope, unix_ms: u64) -> Body {
         let flush = self.flushes.add(scope, self.me.instance, unix_ms);
         self.changed();
-        Body::Update(Shared { flushes: vec![flush], ..Shared::default() })
+        Body::Update(Shared {
+            flushes: vec![flush],
+            ..Shared::default()
+        })
     }
 
     pub fn receive(&mut self, from: SocketAddr, body: Body, now: Millis) {
         match body {
-            Body::Swim(packet) => self.detector.iter_mut().for_each(|detector| detector.receive(&packet, now)),
+            Body::Swim(packet) => self
+                .detector
+                .iter_mut()
+                .for_each(|detector| detector.receive(&packet, now)),
             Body::Digest(digest) if digest == self.digest() => {}
             Body::Digest(_) => self.outbox.push((from, Body::Offer(self.shared()))),
             Body::Update(shared) => self.merge(&shared, now),
@@ -155,10 +175,23 @@ impl Membership {
             Body::Offer(offer) => {
                 self.merge(&offer, now);
                 let theirs = BaseTable::from_wire(&offer.members);
-                let lacks = |row: &&Member| theirs.get(&row.name).is_none_or(|theirs| row.outranks(theirs));
-                let members = self.base.iter().filter(lacks).map(Member::to_wire).collect();
-                let flushes = Some(&self.flushes).filter(|log| **log != FlushLog::from_wire(&offer));
-                let update = Shared { members, ..flushes.map(FlushLog::to_wire).unwrap_or_default() };
+                let lacks = |row: &&Member| {
+                    theirs
+                        .get(&row.name)
+                        .is_none_or(|theirs| row.outranks(theirs))
+                };
+                let members = self
+                    .base
+                    .iter()
+                    .filter(lacks)
+                    .map(Member::to_wire)
+                    .collect();
+                let flushes =
+                    Some(&self.flushes).filter(|log| **log != FlushLog::from_wire(&offer));
+                let update = Shared {
+                    members,
+                    ..flushes.map(FlushLog::to_wire).unwrap_or_default()
+                };
                 if update != Shared::default() {
                     self.outbox.push((from, Body::Update(update)));
                 }
@@ -174,41 +207,77 @@ impl Membership {
     }
 
     pub fn tick(&mut self, now: Millis) {
-        self.detector.iter_mut().for_each(|detector| detector.tick(now));
+        self.detector
+            .iter_mut()
+            .for_each(|detector| detector.tick(now));
         self.heed_detector(now);
-        let undenied = self.doubts.extract_if(.., |_, doubt| doubt.1 <= now).collect::<Vec<_>>();
-        undenied.into_iter().for_each(|(_, (row, _))| self.accept(row, now));
+        let undenied = self
+            .doubts
+            .extract_if(.., |_, doubt| doubt.1 <= now)
+            .collect::<Vec<_>>();
+        undenied
+            .into_iter()
+            .for_each(|(_, (row, _))| self.accept(row, now));
         if now < self.next_comparison {
             return;
         }
         self.next_comparison = now + COMPARE_EVERY;
-        for up in [true, false].into_iter().filter(|_| self.entered).collect::<Vec<_>>() {
-            let others = self.base.iter().filter(|row| row.name != self.me.name && row.state != State::Removed);
+        for up in [true, false]
+            .into_iter()
+            .filter(|_| self.entered)
+            .collect::<Vec<_>>()
+        {
+            let others = self
+                .base
+                .iter()
+                .filter(|row| row.name != self.me.name && row.state != State::Removed);
             if let Some(peer) = others.filter(|row| row.is_up() == up).choose(&mut self.rng) {
                 self.compare_with(peer.grpc);
             }
         }
         let overdue = self.down_since.iter().filter_map(|(name, since)| {
             let row = self.base.get(name)?;
-            let limit = if row.state == State::Dead { self.remove_dead_after? } else { ABANDONED_FOR };
+            let limit = if row.state == State::Dead {
+                self.remove_dead_after?
+            } else {
+                ABANDONED_FOR
+            };
             (now - since >= limit).then(|| row.with_state(State::Expired))
         });
-        overdue.collect::<Vec<_>>().into_iter().for_each(|tombstone| self.accept(tombstone, now));
+        overdue
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|tombstone| self.accept(tombstone, now));
     }
 
     /// Whether `offer` comes from a node that has restarted and, knowing of no cluster, has gone live alone.
     fn is_from_lone_successor(&self, offer: &Shared) -> bool {
-        let [row] = &offer.members[..] else { return false };
-        let held = self.base.get(&row.name).filter(|held| held.name != self.me.name);
-        row.state() == State::Live && held.is_some_and(|held| held.has_share() && held.instance != row.instance)
+        let [row] = &offer.members[..] else {
+            return false;
+        };
+        let held = self
+            .base
+            .get(&row.name)
+            .filter(|held| held.name != self.me.name);
+        row.state() == State::Live
+            && held.is_some_and(|held| held.has_share() && held.instance != row.instance)
     }
 
     fn merge(&mut self, shared: &Shared, now: Millis) {
         let is_alone = self.me.is_live() && self.base.iter().count() == 1;
         self.merge_rows(shared, now);
-        let own = shared.members.iter().filter(|row| is_alone && row.name == self.me.name).find_map(Member::from_wire);
-        let has_peers = || self.base.iter().any(|row| row.is_live() && row.name != self.me.name);
-        if own.is_some_and(|old| old.has_share() && old.instance != self.me.instance) && has_peers() {
+        let own = shared
+            .members
+            .iter()
+            .filter(|row| is_alone && row.name == self.me.name)
+            .find_map(Member::from_wire);
+        let has_peers = || {
+            self.base
+                .iter()
+                .any(|row| row.is_live() && row.name != self.me.name)
+        };
+        if own.is_some_and(|old| old.has_share() && old.instance != self.me.instance) && has_peers()
+        {
             self.set_state(State::Dead, now);
         }
     }
@@ -222,8 +291,10 @@ impl Membership {
                 self.accept(row, now);
                 continue;
             };
-            let is_same_life = (held.boot, held.instance) == (row.boot, row.instance) && row.version <= held.version;
-            let is_hearsay = is_same_life && held.is_up() && !row.is_up() && row.state != State::Removed;
+            let is_same_life = (held.boot, held.instance) == (row.boot, row.instance)
+                && row.version <= held.version;
+            let is_hearsay =
+                is_same_life && held.is_up() && !row.is_up() && row.state != State::Removed;
             if !is_hearsay || row.name == self.me.name || !self.entered {
                 self.accept(row, now);
             } else if row.outranks(held) && !self.doubts.contains_key(&row.name) {
@@ -276,7 +347,10 @@ impl Membership {
         self.me.version = self.me.version.saturating_add(1);
         self.detector = None;
         if !self.base.merge(self.me.clone()) {
-            if self.base.get(&self.me.name).is_some_and(|row| row.state == State::Expired)
+            if self
+                .base
+                .get(&self.me.name)
+                .is_some_and(|row| row.state == State::Expired)
                 && self.me.is_up()
                 && self.me.boot < u64::MAX
             {
@@ -287,26 +361,49 @@ impl Membership {
         self.changed();
         self.broadcast(&self.me.clone());
         if self.me.is_up() {
-            let detector = self.detector.insert(Detector::new(&self.me, self.rng.random()));
-            detector.learn(self.base.iter().filter(|row| row.name != self.me.name && !row.is_tombstone()), now);
+            let detector = self
+                .detector
+                .insert(Detector::new(&self.me, self.rng.random()));
+            detector.learn(
+                self.base
+                    .iter()
+                    .filter(|row| row.name != self.me.name && !row.is_tombstone()),
+                now,
+            );
         }
     }
 
     /// The dead are told too, since they may only be returning or cut off.
     fn broadcast(&mut self, row: &Member) {
-        let (others, body) =
-            (self.base.iter().filter(|row| row.name != self.me.name && !row.is_tombstone()), update(row));
-        self.outbox.extend(others.map(|other| (other.grpc, body.clone())));
+        let (others, body) = (
+            self.base
+                .iter()
+                .filter(|row| row.name != self.me.name && !row.is_tombstone()),
+            update(row),
+        );
+        self.outbox
+            .extend(others.map(|other| (other.grpc, body.clone())));
     }
 
     fn heed_detector(&mut self, now: Millis) {
-        let Some(Detector { effects, .. }) = &mut self.detector else { return };
-        self.outbox.extend(effects.packets.drain(..).map(|(to, packet)| (to, Body::Swim(packet))));
+        let Some(Detector { effects, .. }) = &mut self.detector else {
+            return;
+        };
+        self.outbox.extend(
+            effects
+                .packets
+                .drain(..)
+                .map(|(to, packet)| (to, Body::Swim(packet))),
+        );
         if effects.buried {
             return self.announce(now);
         }
         for id in std::mem::take(&mut effects.deaths) {
-            let row = self.base.iter().find(|row| row.is_up() && id.is(row)).map(deceased);
+            let row = self
+                .base
+                .iter()
+                .find(|row| row.is_up() && id.is(row))
+                .map(deceased);
             row.into_iter().for_each(|row| self.accept(row, now));
         }
     }
@@ -316,15 +413,24 @@ impl Membership {
     }
 
     fn digest(&mut self) -> u64 {
-        let digest = self.digest.unwrap_or_else(|| xxhash_rust::xxh3::xxh3_64(&self.shared().encode_to_vec()));
+        let digest = self
+            .digest
+            .unwrap_or_else(|| xxhash_rust::xxh3::xxh3_64(&self.shared().encode_to_vec()));
         *self.digest.insert(digest)
     }
 }
 
 fn deceased(row: &Member) -> Member {
-    row.with_state(if row.is_live() { State::Dead } else { State::Abandoned })
+    row.with_state(if row.is_live() {
+        State::Dead
+    } else {
+        State::Abandoned
+    })
 }
 
 fn update(row: &Member) -> Body {
-    Body::Update(Shared { members: vec![row.to_wire()], ..Shared::default() })
+    Body::Update(Shared {
+        members: vec![row.to_wire()],
+        ..Shared::default()
+    })
 }

@@ -18,11 +18,15 @@ fn gossip_cost() {
     for nodes in sizes.split(',').map(|nodes| nodes.parse().unwrap()) {
         let world = &mut World::settled(nodes, None);
         world.run(WINDOW);
-        println!("| nodes | event | agreed after, ms | messages a node a second | bytes a node a second | run in |");
+        println!(
+            "| nodes | event | agreed after, ms | messages a node a second | bytes a node a second | run in |"
+        );
         measure(world, nodes, "rest", |_| 0);
         measure(world, nodes, "death", |world| {
             world.crash(nodes - 1);
-            world.within(DEATH, "a death", |world| world.all_hold(nodes - 1, State::Dead))
+            world.within(DEATH, "a death", |world| {
+                world.all_hold(nodes - 1, State::Dead)
+            })
         });
         measure(world, nodes, "join", |world| {
             world.join();
@@ -31,9 +35,13 @@ fn gossip_cost() {
         measure(world, nodes, "split in halves", |world| {
             world.partition(|host| host as u8 % 2);
             let sees_split = |world: &World, host| {
-                world.running().all(|other| other % 2 == host % 2 || world.state(host, other) == Some(State::Dead))
+                world.running().all(|other| {
+                    other % 2 == host % 2 || world.state(host, other) == Some(State::Dead)
+                })
             };
-            world.within(60_000, "a split", |world| world.running().all(|host| sees_split(world, host)))
+            world.within(60_000, "a split", |world| {
+                world.running().all(|host| sees_split(world, host))
+            })
         });
         measure(world, nodes, "heal", |world| {
             world.heal();
@@ -49,5 +57,8 @@ fn measure(world: &mut World, nodes: usize, what: &str, event: impl FnOnce(&mut 
     world.run((WINDOW - taken).max(0));
     let rate = |total: usize| total as f64 * 1000.0 / nodes as f64 / WINDOW.max(taken) as f64;
     let (messages, bytes) = (rate(world.traffic.messages), rate(world.traffic.bytes));
-    println!("| {nodes} | {what} | {taken} | {messages:.1} | {bytes:.0} | {:.1?} |", started.elapsed());
+    println!(
+        "| {nodes} | {what} | {taken} | {messages:.1} | {bytes:.0} | {:.1?} |",
+        started.elapsed()
+    );
 }

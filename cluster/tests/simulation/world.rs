@@ -60,7 +60,9 @@ pub(crate) fn address(host: usize) -> SocketAddr {
 }
 
 fn host_at(address: SocketAddr) -> usize {
-    let SocketAddr::V4(address) = address else { unreachable!() };
+    let SocketAddr::V4(address) = address else {
+        unreachable!()
+    };
     (address.ip().to_bits() & 0xffff) as usize
 }
 
@@ -69,8 +71,17 @@ impl World {
     pub(crate) fn settled(nodes: usize, remove_dead_after: Option<Millis>) -> Self {
         let (rng, traffic, events) = (crate::seed::rng(), Traffic::default(), BTreeMap::new());
         let hosts = Vec::new();
-        let mut world =
-            Self { now: 0, rng, loss: 0.0, one_way: false, remove_dead_after, traffic, hosts, events, queued: 0 };
+        let mut world = Self {
+            now: 0,
+            rng,
+            loss: 0.0,
+            one_way: false,
+            remove_dead_after,
+            traffic,
+            hosts,
+            events,
+            queued: 0,
+        };
         for _ in 0..nodes {
             world.join();
             world.run(10);
@@ -96,9 +107,19 @@ impl World {
     /// Starts a process as a node does: it reads its stored state, greets its targets, enters and goes live.
     pub(crate) fn start(&mut self, host: usize, name: String, stored: Shared) {
         let (grpc, instance) = (address(host), self.rng.random());
-        let me = Member { name, grpc, link: grpc, boot: self.now as u64, version: 0, state: State::Joining, instance };
+        let me = Member {
+            name,
+            grpc,
+            link: grpc,
+            boot: self.now as u64,
+            version: 0,
+            state: State::Joining,
+            instance,
+        };
         self.hosts[host].node = Some(Membership::new(me, self.remove_dead_after));
-        self.act(host, |node, now| node.receive(grpc, Body::Update(stored), now));
+        self.act(host, |node, now| {
+            node.receive(grpc, Body::Update(stored), now)
+        });
         self.greet(host);
         self.act(host, Membership::enter);
         self.act(host, |node, now| node.set_state(State::Live, now));
@@ -106,7 +127,11 @@ impl World {
 
     /// Ends a process without a word, and returns what it had stored.
     pub(crate) fn crash(&mut self, host: usize) -> Shared {
-        self.hosts[host].node.take().expect("a running node").shared()
+        self.hosts[host]
+            .node
+            .take()
+            .expect("a running node")
+            .shared()
     }
 
     /// Stops a process for a while. Its messages wait, as they do in a socket.
@@ -115,7 +140,10 @@ impl World {
     }
 
     pub(crate) fn partition(&mut self, side: impl Fn(usize) -> u8) {
-        self.hosts.iter_mut().enumerate().for_each(|(index, host)| host.side = side(index));
+        self.hosts
+            .iter_mut()
+            .enumerate()
+            .for_each(|(index, host)| host.side = side(index));
     }
 
     pub(crate) fn heal(&mut self) {
@@ -132,31 +160,51 @@ impl World {
 
     /// The state of the node named after `subject` in the table at `host`.
     pub(crate) fn state(&self, host: usize, subject: usize) -> Option<State> {
-        self.node(host).base().get(&name(subject)).map(|row| row.state)
+        self.node(host)
+            .base()
+            .get(&name(subject))
+            .map(|row| row.state)
     }
 
     pub(crate) fn all_hold(&self, subject: usize, state: State) -> bool {
-        self.running().all(|host| self.state(host, subject) == Some(state))
+        self.running()
+            .all(|host| self.state(host, subject) == Some(state))
     }
 
     /// Whether all hold one table and one flush log, in which exactly the running nodes are up.
     pub(crate) fn has_converged(&self) -> bool {
-        let nodes = self.running().map(|host| self.node(host)).collect::<Vec<_>>();
+        let nodes = self
+            .running()
+            .map(|host| self.node(host))
+            .collect::<Vec<_>>();
         let (base, flushes) = (nodes[0].base(), nodes[0].flushes());
         base.iter().filter(|row| row.is_up()).count() == nodes.len()
-            && nodes.iter().all(|node| base.get(&node.me().name) == Some(node.me()))
-            && nodes.iter().all(|node| node.base() == base && node.flushes() == flushes)
+            && nodes
+                .iter()
+                .all(|node| base.get(&node.me().name) == Some(node.me()))
+            && nodes
+                .iter()
+                .all(|node| node.base() == base && node.flushes() == flushes)
     }
 
     /// Runs until `condition` holds, and returns how long that took.
     #[track_caller]
-    pub(crate) fn within(&mut self, limit: Millis, what: &str, condition: impl Fn(&Self) -> bool) -> Millis {
+    pub(crate) fn within(
+        &mut self,
+        limit: Millis,
+        what: &str,
+        condition: impl Fn(&Self) -> bool,
+    ) -> Millis {
         let start = self.now;
         while !condition(self) && self.now < start + 3 * limit {
             self.run(STEP);
         }
         let taken = self.now - start;
-        assert!(taken <= limit, "{what}: due in {limit} ms, and {} after {taken} ms", condition(self));
+        assert!(
+            taken <= limit,
+            "{what}: due in {limit} ms, and {} after {taken} ms",
+            condition(self)
+        );
         taken
     }
 
@@ -172,7 +220,14 @@ impl World {
 
     /// Lets `act` change the node at `host`, if one runs there, and sends its messages.
     pub(crate) fn act(&mut self, host: usize, act: impl FnOnce(&mut Membership, Millis)) {
-        let Host { node: Some(node), wakes, .. } = &mut self.hosts[host] else { return };
+        let Host {
+            node: Some(node),
+            wakes,
+            ..
+        } = &mut self.hosts[host]
+        else {
+            return;
+        };
         act(node, self.now);
         let (messages, due) = (node.take_messages(), node.deadline().max(self.now + 1));
         if node.trouble() == Some(Trouble::Removed) {
@@ -182,7 +237,11 @@ impl World {
             self.queue(due - self.now, host, Event::Tick);
         }
         for (to, body) in messages {
-            let envelope = Envelope { cluster: "shardns".into(), from: address(host).to_string(), body: Some(body) };
+            let envelope = Envelope {
+                cluster: "shardns".into(),
+                from: address(host).to_string(),
+                body: Some(body),
+            };
             let (bytes, delay) = (envelope.encode_to_vec(), self.rng.random_range(1..20));
             self.traffic.messages += 1;
             self.traffic.bytes += bytes.len();
@@ -193,7 +252,11 @@ impl World {
     }
 
     fn handle(&mut self, host: usize, event: Event) {
-        let Host { wakes, frozen_until, .. } = self.hosts[host];
+        let Host {
+            wakes,
+            frozen_until,
+            ..
+        } = self.hosts[host];
         match event {
             _ if self.now < frozen_until => self.queue(frozen_until - self.now, host, event),
             Event::Tick if wakes.is_none_or(|wakes| wakes > self.now) => {}
@@ -226,7 +289,9 @@ impl World {
     /// Calls the join targets that are not known to be up.
     fn greet(&mut self, host: usize) {
         for target in (0..TARGETS.min(self.hosts.len())).filter(|&target| target != host) {
-            let (Some(node), Some(_)) = (&self.hosts[host].node, &self.hosts[target].node) else { continue };
+            let (Some(node), Some(_)) = (&self.hosts[host].node, &self.hosts[target].node) else {
+                continue;
+            };
             let has_entered = node.me().version > 0;
             let is_known = has_entered && node.base().get(&name(target)).is_some_and(Member::is_up);
             if !is_known && self.reaches(host, target) && self.reaches(target, host) {
@@ -245,6 +310,7 @@ impl World {
 
     fn queue(&mut self, delay: Millis, host: usize, event: Event) {
         self.queued += 1;
-        self.events.insert((self.now + delay, self.queued), (host, event));
+        self.events
+            .insert((self.now + delay, self.queued), (host, event));
     }
 }

@@ -8,8 +8,8 @@ use shardns_proto::grpc::gossip_server::Gossip;
 use shardns_proto::grpc::handoff_server::Handoff;
 use shardns_proto::grpc::routing_server::Routing;
 use shardns_proto::grpc::{
-    Clock, ClusterStatus, Empty, Entries, Envelope, Floods, HelloReply, HelloRequest, PrepareRequest, RouterStatus,
-    Shared, TableUpdate, WatchRequest,
+    Clock, ClusterStatus, Empty, Entries, Envelope, Floods, HelloReply, HelloRequest,
+    PrepareRequest, RouterStatus, Shared, TableUpdate, WatchRequest,
 };
 use shardns_server::clock::Now;
 use shardns_server::observe::Role as _;
@@ -32,17 +32,32 @@ impl Api {
 #[tonic::async_trait]
 impl Gossip for Api {
     async fn hello(&self, request: Request<HelloRequest>) -> Reply<HelloReply> {
-        self.node.gossip.check_cluster(&admit(request, Role::Node)?.1.cluster)?;
+        self.node
+            .gossip
+            .check_cluster(&admit(request, Role::Node)?.1.cluster)?;
         Ok(Response::new(self.node.gossip.introduce()))
     }
 
     async fn send(&self, request: Request<Envelope>) -> Reply<Empty> {
-        let (_, Envelope { cluster, from, body }) = admit(request, Role::Node)?;
+        let (
+            _,
+            Envelope {
+                cluster,
+                from,
+                body,
+            },
+        ) = admit(request, Role::Node)?;
         self.node.gossip.check_cluster(&cluster)?;
-        let from = from.parse().map_err(|_| Status::invalid_argument("the sender's address is malformed"))?;
+        let from = from
+            .parse()
+            .map_err(|_| Status::invalid_argument("the sender's address is malformed"))?;
         let has_flushes = matches!(&body, Some(Body::Update(shared)) if !shared.flushes.is_empty());
         // A kind of message that this release does not know arrives without a body.
-        body.into_iter().for_each(|body| self.node.gossip.with(|membership, now| membership.receive(from, body, now)));
+        body.into_iter().for_each(|body| {
+            self.node
+                .gossip
+                .with(|membership, now| membership.receive(from, body, now))
+        });
         if has_flushes {
             self.settle_flushes().await;
         }
@@ -57,7 +72,11 @@ impl Handoff for Api {
     async fn put(&self, request: Request<Streaming<Entries>>) -> Reply<Self::PutStream> {
         let (node, mut messages) = (self.node.clone(), admit(request, Role::Node)?.1);
         stream(async move |replies| {
-            replies.send(Clock { now_ms: Now::read().millis() }).await?;
+            replies
+                .send(Clock {
+                    now_ms: Now::read().millis(),
+                })
+                .await?;
             while let Some(message) = messages.message().await? {
                 handoff::receive(&node, message).await?;
                 tokio::task::yield_now().await;
@@ -73,7 +92,10 @@ impl Handoff for Api {
             .as_ref()
             .and_then(Member::from_wire)
             .ok_or_else(|| Status::invalid_argument("the row is malformed"))?;
-        self.mover.prepare(change).await.map(|()| Response::new(Empty {}))
+        self.mover
+            .prepare(change)
+            .await
+            .map(|()| Response::new(Empty {}))
     }
 
     async fn warn(&self, request: Request<Floods>) -> Reply<Empty> {
@@ -95,9 +117,17 @@ impl Routing for Api {
         if *node.phase.borrow() != Phase::Serving {
             return Err(Status::unavailable("the node is starting or shutting down"));
         }
-        let name = Some(router).filter(|name| shardns_proto::is_member_name(name)).unwrap_or_default();
-        let (number, status) =
-            (rand::random(), RouterStatus { name, address: caller.address.to_string(), watching: me.name });
+        let name = Some(router)
+            .filter(|name| shardns_proto::is_member_name(name))
+            .unwrap_or_default();
+        let (number, status) = (
+            rand::random(),
+            RouterStatus {
+                name,
+                address: caller.address.to_string(),
+                watching: me.name,
+            },
+        );
         stream(async move |updates| {
             node.board.routers.lock().insert(number, status);
             let result = send_tables(&node, &updates).await;
@@ -116,10 +146,18 @@ async fn send_tables(node: &Arc<Node>, updates: &Sender<TableUpdate>) -> Result<
     let (mut changes, mut sent) = (node.gossip.changes(), None);
     loop {
         let view = node.gossip.view();
-        let is_new = sent.replace(view.table.clone()).is_none_or(|sent| !Arc::ptr_eq(&sent, &view.table));
-        let table =
-            || Shared { members: view.table.nodes().iter().map(Member::to_wire).collect(), ..Shared::default() };
-        updates.send(TableUpdate { table: is_new.then(table) }).await?;
+        let is_new = sent
+            .replace(view.table.clone())
+            .is_none_or(|sent| !Arc::ptr_eq(&sent, &view.table));
+        let table = || Shared {
+            members: view.table.nodes().iter().map(Member::to_wire).collect(),
+            ..Shared::default()
+        };
+        updates
+            .send(TableUpdate {
+                table: is_new.then(table),
+            })
+            .await?;
         // A heartbeat is due if nothing changes.
         let _ = tokio::time::timeout(HEARTBEAT, changes.changed()).await;
     }

@@ -19,14 +19,24 @@ use crate::node::Node;
 const MESSAGE_BYTES: usize = 64 << 10;
 
 pub(super) fn run(node: Arc<Node>, request: DumpRequest) -> Reply<Replies<DumpReply>> {
-    let zone = if request.zone.is_empty() { Name::ROOT } else { parse_name(&request.zone)? };
+    let zone = if request.zone.is_empty() {
+        Name::ROOT
+    } else {
+        parse_name(&request.zone)?
+    };
     stream(async move |replies| {
         dump_own(&node, &zone, request.exact, &replies).await?;
         let (view, me) = (node.gossip.view(), node.gossip.me());
         let relay = async |peer: &Member| {
             let result = async {
                 let mut client = AdminClient::new(node.peers.get(peer.grpc));
-                let mut entries = client.dump(DumpRequest { local: true, ..request.clone() }).await?.into_inner();
+                let mut entries = client
+                    .dump(DumpRequest {
+                        local: true,
+                        ..request.clone()
+                    })
+                    .await?
+                    .into_inner();
                 while let Some(reply) = entries.message().await? {
                     replies.send(reply).await?;
                 }
@@ -34,13 +44,30 @@ pub(super) fn run(node: Arc<Node>, request: DumpRequest) -> Reply<Replies<DumpRe
             };
             result.await.err().map(|_| peer.name.clone())
         };
-        let peers = view.base.iter().filter(|row| !request.local && row.is_up() && row.name != me.name);
-        let unreachable = join_all(peers.map(relay)).await.into_iter().flatten().collect();
-        replies.send(DumpReply { entries: Vec::new(), unreachable }).await
+        let peers = view
+            .base
+            .iter()
+            .filter(|row| !request.local && row.is_up() && row.name != me.name);
+        let unreachable = join_all(peers.map(relay))
+            .await
+            .into_iter()
+            .flatten()
+            .collect();
+        replies
+            .send(DumpReply {
+                entries: Vec::new(),
+                unreachable,
+            })
+            .await
     })
 }
 
-async fn dump_own(node: &Node, zone: &Name, exact: bool, replies: &Sender<DumpReply>) -> Result<(), Status> {
+async fn dump_own(
+    node: &Node,
+    zone: &Name,
+    exact: bool,
+    replies: &Sender<DumpReply>,
+) -> Result<(), Status> {
     let (me, settings) = (node.gossip.me().name, node.settings.load_full());
     let (mut cursor, mut more, mut entries, mut bytes) = (Cursor::default(), true, Vec::new(), 0);
     while more {
@@ -49,7 +76,11 @@ async fn dump_own(node: &Node, zone: &Name, exact: bool, replies: &Sender<DumpRe
         let collect = |record: &Record<'_>| {
             if record.question.name.is_in(zone) {
                 found.push((
-                    Record { answer: &[], question: record.question.clone(), ..*record },
+                    Record {
+                        answer: &[],
+                        question: record.question.clone(),
+                        ..*record
+                    },
                     record.answer.to_vec(),
                 ));
             }
@@ -63,22 +94,46 @@ async fn dump_own(node: &Node, zone: &Name, exact: bool, replies: &Sender<DumpRe
         for (record, answer) in found {
             bytes += answer.len() + record.question.name.wire().len() + 64;
             let entry = describe(&record, &answer, now).unwrap_or_default();
-            entries.push(CachedEntry { node: me.clone(), view: settings.view_name(record.view).into(), ..entry });
+            entries.push(CachedEntry {
+                node: me.clone(),
+                view: settings.view_name(record.view).into(),
+                ..entry
+            });
             if bytes >= MESSAGE_BYTES {
                 bytes = 0;
-                replies.send(DumpReply { entries: std::mem::take(&mut entries), unreachable: Vec::new() }).await?;
+                replies
+                    .send(DumpReply {
+                        entries: std::mem::take(&mut entries),
+                        unreachable: Vec::new(),
+                    })
+                    .await?;
             }
         }
         tokio::task::coop::consume_budget().await;
     }
-    replies.send(DumpReply { entries, unreachable: Vec::new() }).await
+    replies
+        .send(DumpReply {
+            entries,
+            unreachable: Vec::new(),
+        })
+        .await
 }
 
 fn describe(record: &Record<'_>, answer: &[u8], now: Millis) -> Option<CachedEntry> {
-    let (answer, left) = (Answer::parse(answer)?, (record.expires - now).div_euclid(1000));
+    let (answer, left) = (
+        Answer::parse(answer)?,
+        (record.expires - now).div_euclid(1000),
+    );
     let age = Ttl::Aged((i64::from(record.ttl) - left).try_into().unwrap_or(0));
-    let records = dns::answer_section(&dns::plain_reply(&record.question, &answer, age)).unwrap_or_default();
-    let Question { ref name, rtype, dnssec_ok, checking_disabled, .. } = record.question;
+    let records =
+        dns::answer_section(&dns::plain_reply(&record.question, &answer, age)).unwrap_or_default();
+    let Question {
+        ref name,
+        rtype,
+        dnssec_ok,
+        checking_disabled,
+        ..
+    } = record.question;
     Some(CachedEntry {
         name: name.to_string(),
         r#type: dns::type_name(rtype),
@@ -90,7 +145,12 @@ fn describe(record: &Record<'_>, answer: &[u8], now: Millis) -> Option<CachedEnt
         uses: record.uses.into(),
         records: records
             .iter()
-            .map(|record| format!("{} {} {} {}", record.name, record.ttl, record.rtype, record.data))
+            .map(|record| {
+                format!(
+                    "{} {} {} {}",
+                    record.name, record.ttl, record.rtype, record.data
+                )
+            })
             .collect(),
         ..CachedEntry::default()
     })

@@ -19,7 +19,7 @@ use shardns_proto::grpc::gossip_server::GossipServer;
 use shardns_proto::grpc::handoff_server::HandoffServer;
 use shardns_proto::grpc::resolver_server::ResolverServer;
 use shardns_proto::grpc::routing_server::RoutingServer;
-use shardns_server::limits::{Connections, Seat};
+use shardns_server::limits::{Connections, Permit};
 use shardns_server::observe::Counter;
 use shardns_server::{Workers, listen};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -66,7 +66,9 @@ fn admit<T>(request: Request<T>, role: Role) -> Result<(Caller, T), Status> {
         caller => {
             let name = role.certified_name();
             tracing::warn!(caller = ?caller.map(|caller| caller.address), "refused a call that needs a certificate for {name}");
-            Err(Status::permission_denied(format!("this call needs a certificate for {name}")))
+            Err(Status::permission_denied(format!(
+                "this call needs a certificate for {name}"
+            )))
         }
     }
 }
@@ -83,19 +85,31 @@ fn stream<T: Send + 'static, F: Future<Output = Result<(), Status>> + Send + 'st
             let _ = sender.send(Err(status)).await;
         }
     });
-    Ok(tonic::Response::new(Box::pin(ReceiverStream::new(receiver))))
+    Ok(tonic::Response::new(Box::pin(ReceiverStream::new(
+        receiver,
+    ))))
 }
 
 struct Sender<T>(mpsc::Sender<Result<T, Status>>);
 
 impl<T> Sender<T> {
     async fn send(&self, message: T) -> Result<(), Status> {
-        self.0.send(Ok(message)).await.map_err(|_| Status::cancelled("the caller has gone"))
+        self.0
+            .send(Ok(message))
+            .await
+            .map_err(|_| Status::cancelled("the caller has gone"))
     }
 }
 
-pub(crate) fn serve(listeners: Vec<TcpListener>, identity: &Identity, api: Api) -> anyhow::Result<()> {
-    let (limit, api) = (api.node.config.limits.grpc_message_size.bytes(), Arc::new(api));
+pub(crate) fn serve(
+    listeners: Vec<TcpListener>,
+    identity: &Identity,
+    api: Api,
+) -> anyhow::Result<()> {
+    let (limit, api) = (
+        api.node.config.limits.grpc_message_size.bytes(),
+        Arc::new(api),
+    );
     let (reporter, health) = tonic_health::server::health_reporter();
     let node = api.node.clone();
     tokio::spawn(async move {
@@ -105,7 +119,12 @@ pub(crate) fn serve(listeners: Vec<TcpListener>, identity: &Identity, api: Api) 
             (Phase::Draining, ServingStatus::NotServing),
         ] {
             node.reached(phase).await;
-            for service in ["", "shardns.v1.Resolver", "shardns.v1.Routing", "shardns.v1.Admin"] {
+            for service in [
+                "",
+                "shardns.v1.Resolver",
+                "shardns.v1.Routing",
+                "shardns.v1.Admin",
+            ] {
                 reporter.set_service_status(service, status).await;
             }
         }
@@ -115,12 +134,13 @@ pub(crate) fn serve(listeners: Vec<TcpListener>, identity: &Identity, api: Api) 
             .register_encoded_file_descriptor_set(shardns_proto::grpc::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let count_oversized = tower::util::MapResponseLayer::new(|response: hyper::Response<tonic::body::Body>| {
-        let is_oversized =
-            Status::from_header_map(response.headers()).is_some_and(|status| status.code() == Code::OutOfRange);
-        Counter::LimitGrpcSize.add_many(is_oversized.into());
-        response
-    });
+    let count_oversized =
+        tower::util::MapResponseLayer::new(|response: hyper::Response<tonic::body::Body>| {
+            let is_oversized = Status::from_header_map(response.headers())
+                .is_some_and(|status| status.code() == Code::OutOfRange);
+            Counter::LimitGrpcSize.add_many(is_oversized.into());
+            response
+        });
     let server = Server::builder()
         .max_concurrent_streams(CALLS_PER_CONNECTION)
         .http2_keepalive_interval(Some(PING))
@@ -139,26 +159,44 @@ pub(crate) fn serve(listeners: Vec<TcpListener>, identity: &Identity, api: Api) 
 }
 
 /// The connections whose handshake has succeeded. Each shakes hands in a task of its own, so none can hold up another.
-fn incoming(listeners: Vec<TcpListener>, identity: &Identity) -> ReceiverStream<io::Result<Accepted>> {
+fn incoming(
+    listeners: Vec<TcpListener>,
+    identity: &Identity,
+) -> ReceiverStream<io::Result<Accepted>> {
     let (sender, receiver) = mpsc::channel(16);
     let connections = Connections::new(CONNECTIONS, CONNECTIONS_PER_HOST);
     for listener in listeners {
-        let (connections, identity, sender) = (connections.clone(), identity.clone(), sender.clone());
+        let (connections, identity, sender) =
+            (connections.clone(), identity.clone(), sender.clone());
         tokio::spawn(listen::accept(listener, move |stream, address| {
-            let (Some(_seat), identity, sender) = (connections.admit(address.ip()), identity.clone(), sender.clone())
-            else {
+            let (Some(_permit), identity, sender) = (
+                connections.admit(address.ip()),
+                identity.clone(),
+                sender.clone(),
+            ) else {
                 return;
             };
             tokio::spawn(async move {
-                // A connection that never speaks would hold its seat for ever.
-                if !matches!(tokio::time::timeout(PING, stream.peek(&mut [0])).await, Ok(Ok(1))) {
+                // A connection that never speaks would hold its permit for ever.
+                if !matches!(
+                    tokio::time::timeout(PING, stream.peek(&mut [0])).await,
+                    Ok(Ok(1))
+                ) {
                     return;
                 }
                 match identity.accept(stream).await {
-                    Ok((stream, role)) => {
-                        drop(sender.send(Ok(Accepted { stream, caller: Caller { address, role }, _seat })).await)
+                    Ok((stream, role)) => drop(
+                        sender
+                            .send(Ok(Accepted {
+                                stream,
+                                caller: Caller { address, role },
+                                _permit,
+                            }))
+                            .await,
+                    ),
+                    Err(error) => {
+                        tracing::warn!(peer = %address, %error, "refused a gRPC connection")
                     }
-                    Err(error) => tracing::warn!(peer = %address, %error, "refused a gRPC connection"),
                 }
             });
         }));
@@ -169,7 +207,7 @@ fn incoming(listeners: Vec<TcpListener>, identity: &Identity) -> ReceiverStream<
 struct Accepted {
     stream: Box<dyn Connection>,
     caller: Caller,
-    _seat: Seat,
+    _permit: Permit,
 }
 
 impl Connected for Accepted {
@@ -191,7 +229,11 @@ impl AsyncRead for Accepted {
 }
 
 impl AsyncWrite for Accepted {
-    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.stream).poll_write(context, bytes)
     }
 

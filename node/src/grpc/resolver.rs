@@ -24,21 +24,35 @@ impl Resolver for Api {
 
     async fn resolve(&self, request: Request<ResolveRequest>) -> Reply<Self::ResolveStream> {
         let (caller, ResolveRequest { names, r#type }) = admit(request, Role::Router)?;
-        let rtype = if r#type.is_empty() { Some(rtype::A) } else { dns::parse_type(&r#type) };
-        let rtype = rtype.filter(|rtype| *rtype != rtype::OPT && !(rtype::TKEY..=rtype::ANY).contains(rtype));
-        let rtype = rtype.ok_or_else(|| Status::invalid_argument(format!("{type:?} is not a type of record")))?;
+        let rtype = if r#type.is_empty() {
+            Some(rtype::A)
+        } else {
+            dns::parse_type(&r#type)
+        };
+        let rtype = rtype
+            .filter(|rtype| *rtype != rtype::OPT && !(rtype::TKEY..=rtype::ANY).contains(rtype));
+        let rtype = rtype
+            .ok_or_else(|| Status::invalid_argument(format!("{type:?} is not a type of record")))?;
         if names.len() > MAX_NAMES {
-            return Err(Status::invalid_argument(format!("a request holds at most {MAX_NAMES} names")));
+            return Err(Status::invalid_argument(format!(
+                "a request holds at most {MAX_NAMES} names"
+            )));
         }
         let (gate, client) = (self.workers.gate(), caller.address.ip());
         if !gate.allows(client) {
-            return Err(Status::permission_denied(format!("{client} is not in `allow`")));
+            return Err(Status::permission_denied(format!(
+                "{client} is not in `allow`"
+            )));
         }
         let memory = gate.admit_batch(client, names.len(), names.len() * RESULT_BYTES, Now::read());
-        let memory = memory.ok_or_else(|| Status::resource_exhausted("over the rate limit or limits.batch_memory"))?;
+        let memory = memory.ok_or_else(|| {
+            Status::resource_exhausted("over the rate limit or limits.batch_memory")
+        })?;
         let workers = self.workers.clone();
         stream(async move |replies| {
-            let result = workers.spawn(move |front| resolve(front, client, names, rtype, replies)).await;
+            let result = workers
+                .spawn(move |front| resolve(front, client, names, rtype, replies))
+                .await;
             drop(memory);
             result.map_err(|_| Status::internal("the worker has gone"))?
         })
@@ -54,7 +68,12 @@ async fn resolve(
 ) -> Result<(), Status> {
     let (worker, mut first) = (&front.service, ResolveReply::default());
     let view = worker.node.settings.load().view_of(client);
-    let question = |index: u32| names[index as usize].parse::<Name>().ok().map(|name| Question::new(name, rtype));
+    let question = |index: u32| {
+        names[index as usize]
+            .parse::<Name>()
+            .ok()
+            .map(|name| Question::new(name, rtype))
+    };
     for index in 0..names.len() as u32 {
         match question(index).map(|question| worker.reply_now(view, &question)) {
             Some(Some(reply)) => first.results.push(resolution(index, reply)),
@@ -63,7 +82,11 @@ async fn resolve(
         }
         tokio::task::coop::consume_budget().await;
     }
-    let mut results = first.pending.iter().map(|&index| failure(index, rcode::SERVFAIL)).collect::<Vec<_>>();
+    let mut results = first
+        .pending
+        .iter()
+        .map(|&index| failure(index, rcode::SERVFAIL))
+        .collect::<Vec<_>>();
     replies.send(first).await?;
     if results.is_empty() {
         return Ok(());
@@ -74,11 +97,20 @@ async fn resolve(
         }
     };
     worker.paced(results.iter_mut(), resolve).await;
-    replies.send(ResolveReply { results, pending: Vec::new() }).await
+    replies
+        .send(ResolveReply {
+            results,
+            pending: Vec::new(),
+        })
+        .await
 }
 
 fn failure(index: u32, rcode: u16) -> Resolution {
-    Resolution { index, rcode: dns::rcode_name(rcode).into(), records: Vec::new() }
+    Resolution {
+        index,
+        rcode: dns::rcode_name(rcode).into(),
+        records: Vec::new(),
+    }
 }
 
 fn resolution(index: u32, reply: Result<Vec<u8>, u16>) -> Resolution {
@@ -89,6 +121,19 @@ fn resolution(index: u32, reply: Result<Vec<u8>, u16>) -> Resolution {
     let (Some(flags), Some(records)) = (reply.get(3), dns::answer_section(reply)) else {
         return failure(index, rcode::SERVFAIL);
     };
-    let record = |dns::TextRecord { name, rtype, ttl, data }| ResourceRecord { name, r#type: rtype, ttl, data };
-    Resolution { records: records.into_iter().map(record).collect(), ..failure(index, u16::from(flags & 0xf)) }
+    let record = |dns::TextRecord {
+                      name,
+                      rtype,
+                      ttl,
+                      data,
+                  }| ResourceRecord {
+        name,
+        r#type: rtype,
+        ttl,
+        data,
+    };
+    Resolution {
+        records: records.into_iter().map(record).collect(),
+        ..failure(index, u16::from(flags & 0xf))
+    }
 }

@@ -1,10 +1,7 @@
 //! Decides where an entry must be sent when one table gives way to another.
 
-use shardns_cache::{Record, Verdict};
+use shardns_cache::{POPULAR, Record, Verdict};
 use shardns_cluster::{Member, Table};
-
-/// An entry asked for this often gets a standby copy.
-const POPULAR: u8 = 2;
 
 /// An entry's next holder, as an index into the new table.
 #[derive(Debug, PartialEq, Eq)]
@@ -25,15 +22,35 @@ pub(super) struct Plan<'a> {
 
 impl<'a> Plan<'a> {
     /// `missed` says which nodes did not get all that they were last sent.
-    pub(super) fn new(from: &'a Table, to: &'a Table, me: &str, missed: impl Fn(&Member) -> bool) -> Self {
+    pub(super) fn new(
+        from: &'a Table,
+        to: &'a Table,
+        me: &str,
+        missed: impl Fn(&Member) -> bool,
+    ) -> Self {
         let live_in = |table: &Table, node: &Member| {
-            let is_same =
-                |index: &usize| table.nodes()[*index].is_live() && table.nodes()[*index].instance == node.instance;
+            let is_same = |index: &usize| {
+                table.nodes()[*index].is_live() && table.nodes()[*index].instance == node.instance
+            };
             table.index_of(&node.name).filter(is_same)
         };
-        let before = to.nodes().iter().map(|node| live_in(from, node).filter(|_| !missed(node))).collect();
-        let survives = from.nodes().iter().map(|node| live_in(to, node).is_some()).collect();
-        Self { from, to, me: to.index_of(me), before, survives }
+        let before = to
+            .nodes()
+            .iter()
+            .map(|node| live_in(from, node).filter(|_| !missed(node)))
+            .collect();
+        let survives = from
+            .nodes()
+            .iter()
+            .map(|node| live_in(to, node).is_some())
+            .collect();
+        Self {
+            from,
+            to,
+            me: to.index_of(me),
+            before,
+            survives,
+        }
     }
 
     pub(super) fn owns(&self, record: &Record<'_>) -> bool {
@@ -49,18 +66,29 @@ impl<'a> Plan<'a> {
         if Some(owner) != self.me {
             // A copy's owner sends the entry itself, unless it has died or the next one has lost it.
             let is_orphan = old_owner.is_some_and(|old| !self.survives[old]);
-            return (if record.standby { is_new || is_orphan } else { has_moved }).then_some(Move::ToOwner(owner));
+            return (if record.standby {
+                is_new || is_orphan
+            } else {
+                has_moved
+            })
+            .then_some(Move::ToOwner(owner));
         }
-        let standby = self.to.standby(hash, owner).filter(|_| record.uses >= POPULAR)?;
-        let has_copy = self.before[standby]
-            .is_some_and(|old| old_owner.and_then(|owner| self.from.standby(hash, owner)) == Some(old));
+        let standby = self
+            .to
+            .standby(hash, owner)
+            .filter(|_| record.uses >= POPULAR)?;
+        let has_copy = self.before[standby].is_some_and(|old| {
+            old_owner.and_then(|owner| self.from.standby(hash, owner)) == Some(old)
+        });
         (has_moved || !has_copy).then_some(Move::ToStandby(standby))
     }
 
     /// Where the copy of an entry that has changed goes.
     pub(super) fn copy(&self, record: &Record<'_>) -> Option<Move> {
         let owner = self.me.filter(|_| self.owns(record))?;
-        self.to.standby(record.question.name.placement(), owner).map(Move::ToStandby)
+        self.to
+            .standby(record.question.name.placement(), owner)
+            .map(Move::ToStandby)
     }
 
     /// What stays here once all has been sent.

@@ -39,7 +39,10 @@ pub(super) struct Rate {
 
 impl Rate {
     pub(super) fn new(per_second: u32) -> Self {
-        Self { per_second, due: Instant::now().into() }
+        Self {
+            per_second,
+            due: Instant::now().into(),
+        }
     }
 
     async fn admit(&self, entries: usize) {
@@ -77,17 +80,36 @@ pub(super) struct Transfer<'a> {
 
 impl<'a> Transfer<'a> {
     pub(super) async fn new(node: &'a Arc<Node>, table: &'a Table, rate: &'a Rate) -> Self {
-        let (flushes, settings) = (node.flushed.read().await.digest(), node.settings.load_full());
-        Self { node, table, settings, flushes, outlets: HashMap::new(), rate, sent: 0 }
+        let (flushes, settings) = (
+            node.flushed.read().await.digest(),
+            node.settings.load_full(),
+        );
+        Self {
+            node,
+            table,
+            settings,
+            flushes,
+            outlets: HashMap::new(),
+            rate,
+            sent: 0,
+        }
     }
 
     pub(super) fn add(&mut self, record: &Record<'_>, step: Move) {
         let (Move::ToOwner(to) | Move::ToStandby(to)) = step;
         let standby = step == Move::ToStandby(to);
-        if record.answer == Answer::FAILURE || standby && self.node.config.cluster.standby_percent == 0 {
+        if record.answer == Answer::FAILURE
+            || standby && self.node.config.cluster.standby_percent == 0
+        {
             return;
         }
-        let Question { name, rtype, dnssec_ok, checking_disabled, .. } = &record.question;
+        let Question {
+            name,
+            rtype,
+            dnssec_ok,
+            checking_disabled,
+            ..
+        } = &record.question;
         let outlet = self.outlets.entry(to).or_default();
         let view = self.settings.view_name(record.view);
         outlet.bytes += ENTRY_BYTES + view.len() + name.wire().len() + record.answer.len();
@@ -116,16 +138,23 @@ impl<'a> Transfer<'a> {
     /// Sends the rest, and returns the number sent and the nodes that did not confirm all of theirs.
     pub(super) async fn finish(mut self) -> (u64, BTreeSet<String>) {
         self.send(1).await;
-        let ends =
-            self.outlets.into_iter().map(|(to, outlet)| (to, outlet.failed, outlet.stream.map(|(_, task)| task)));
+        let ends = self
+            .outlets
+            .into_iter()
+            .map(|(to, outlet)| (to, outlet.failed, outlet.stream.map(|(_, task)| task)));
         let mut missed = BTreeSet::new();
         for (to, failed, task) in ends.collect::<Vec<_>>() {
-            let (Some(mut task), peer) = (task, &self.table.nodes()[to]) else { continue };
-            let error = match tokio::time::timeout(if failed { STALL / 100 } else { STALL }, &mut task).await {
-                Ok(Ok(Ok(()))) if !failed => continue,
-                Ok(Ok(Err(status))) => describe(&status),
-                _ => "it is silent".into(),
+            let (Some(mut task), peer) = (task, &self.table.nodes()[to]) else {
+                continue;
             };
+            let error =
+                match tokio::time::timeout(if failed { STALL / 100 } else { STALL }, &mut task)
+                    .await
+                {
+                    Ok(Ok(Ok(()))) if !failed => continue,
+                    Ok(Ok(Err(status))) => describe(&status),
+                    _ => "it is silent".into(),
+                };
             task.abort();
             tracing::warn!(node = %peer.name, %error, "cannot hand entries over");
             self.node.peers.forget(peer.grpc);
@@ -135,10 +164,22 @@ impl<'a> Transfer<'a> {
     }
 
     async fn send(&mut self, at_least: usize) {
-        for (to, outlet) in self.outlets.iter_mut().filter(|(_, outlet)| outlet.bytes >= at_least) {
+        for (to, outlet) in self
+            .outlets
+            .iter_mut()
+            .filter(|(_, outlet)| outlet.bytes >= at_least)
+        {
             let (sender, _) = outlet.stream.get_or_insert_with(|| {
                 let (sender, receiver) = mpsc::channel(2);
-                (sender, tokio::spawn(put(self.node.clone(), self.table.nodes()[*to].clone(), self.flushes, receiver)))
+                (
+                    sender,
+                    tokio::spawn(put(
+                        self.node.clone(),
+                        self.table.nodes()[*to].clone(),
+                        self.flushes,
+                        receiver,
+                    )),
+                )
             });
             outlet.bytes = 0;
             let mut entries = std::mem::take(&mut outlet.entries).into_iter().peekable();
@@ -146,7 +187,9 @@ impl<'a> Transfer<'a> {
                 // One slice of the cache may hold many of the largest answers.
                 let mut bytes = 0;
                 let fits = std::iter::from_fn(|| {
-                    entries.next_if(|_| bytes < 4 * MESSAGE_BYTES).inspect(|entry| bytes += entry.answer.len())
+                    entries
+                        .next_if(|_| bytes < 4 * MESSAGE_BYTES)
+                        .inspect(|entry| bytes += entry.answer.len())
                 });
                 let message = fits.collect::<Vec<_>>();
                 self.rate.admit(message.len()).await;
@@ -165,17 +208,36 @@ async fn put(
     mut messages: mpsc::Receiver<Vec<Entry>>,
 ) -> Result<(), Status> {
     let (sender, receiver) = mpsc::channel(1);
-    let mut replies =
-        HandoffClient::new(node.peers.get(peer.grpc)).put(ReceiverStream::new(receiver)).await?.into_inner();
-    let clock = replies.message().await?.ok_or_else(|| Status::aborted("it gave no clock"))?;
+    let mut replies = HandoffClient::new(node.peers.get(peer.grpc))
+        .put(ReceiverStream::new(receiver))
+        .await?
+        .into_inner();
+    let clock = replies
+        .message()
+        .await?
+        .ok_or_else(|| Status::aborted("it gave no clock"))?;
     // The reading is older than this moment, so an entry can only lose time by it.
     let offset = clock.now_ms.saturating_sub(Now::read().millis());
     let mut count = 0;
     while let Some(mut entries) = messages.recv().await {
-        entries.iter_mut().for_each(|entry| entry.expires_ms = entry.expires_ms.saturating_add(offset));
+        entries
+            .iter_mut()
+            .for_each(|entry| entry.expires_ms = entry.expires_ms.saturating_add(offset));
         count += entries.len() as u64;
-        if sender.send(Entries { cluster: node.gossip.cluster().into(), flushes, entries }).await.is_err() {
-            return Err(replies.message().await.err().unwrap_or_else(|| Status::aborted("it closed the stream")));
+        if sender
+            .send(Entries {
+                cluster: node.gossip.cluster().into(),
+                flushes,
+                entries,
+            })
+            .await
+            .is_err()
+        {
+            return Err(replies
+                .message()
+                .await
+                .err()
+                .unwrap_or_else(|| Status::aborted("it closed the stream")));
         }
     }
     drop(sender);
@@ -193,19 +255,44 @@ pub(crate) async fn receive(node: &Node, message: Entries) -> Result<(), Status>
     }
     let (settings, now) = (node.settings.load(), Now::read().millis());
     for entry in &message.entries {
-        let record = read_entry(entry, &settings).filter(|record| settings.accepts(record, entry.source));
-        Counter::HandoffReceived.add_many(record.is_some_and(|record| node.cache.import(&record, now)).into());
+        let record =
+            read_entry(entry, &settings).filter(|record| settings.accepts(record, entry.source));
+        Counter::HandoffReceived.add_many(
+            record
+                .is_some_and(|record| node.cache.import(&record, now))
+                .into(),
+        );
     }
     Ok(())
 }
 
 fn read_entry<'a>(entry: &'a Entry, settings: &Settings) -> Option<Record<'a>> {
-    let Entry { dnssec_ok, checking_disabled, ttl, expires_ms, hot, standby, .. } = *entry;
+    let Entry {
+        dnssec_ok,
+        checking_disabled,
+        ttl,
+        expires_ms,
+        hot,
+        standby,
+        ..
+    } = *entry;
     let question = Question {
         dnssec_ok,
         checking_disabled,
         ..Question::new(Name::from_wire(&entry.name)?, entry.r#type.try_into().ok()?)
     };
-    let (view, uses) = (settings.view_named(&entry.view)?, entry.uses.try_into().unwrap_or(u8::MAX));
-    Some(Record { view, question, answer: &entry.answer, ttl, expires: expires_ms, uses, hot, standby })
+    let (view, uses) = (
+        settings.view_named(&entry.view)?,
+        entry.uses.try_into().unwrap_or(u8::MAX),
+    );
+    Some(Record {
+        view,
+        question,
+        answer: &entry.answer,
+        ttl,
+        expires: expires_ms,
+        uses,
+        hot,
+        standby,
+    })
 }

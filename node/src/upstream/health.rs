@@ -32,7 +32,10 @@ pub(crate) struct Health {
 
 /// True for one caller in each `period`.
 fn claim(last: &AtomicI64, period: i64, now: Now) -> bool {
-    last.fetch_update(Relaxed, Relaxed, |last| (now.millis() - last >= period).then_some(now.millis())).is_ok()
+    last.fetch_update(Relaxed, Relaxed, |last| {
+        (now.millis() - last >= period).then_some(now.millis())
+    })
+    .is_ok()
 }
 
 impl Health {
@@ -55,7 +58,10 @@ impl Health {
 
     /// Lower is better.
     pub(super) fn rank(&self) -> (u64, u64) {
-        (self.failures_in_a_row.load(Relaxed).min(RESTING), self.latency.load(Relaxed))
+        (
+            self.failures_in_a_row.load(Relaxed).min(RESTING),
+            self.latency.load(Relaxed),
+        )
     }
 
     pub(super) fn is_failing(&self) -> bool {
@@ -64,12 +70,21 @@ impl Health {
 
     /// How long to wait for it before another upstream is asked too.
     pub(super) fn patience(&self) -> Duration {
-        Duration::from_micros(4 * self.latency.load(Relaxed)).clamp(Duration::from_millis(400), Duration::from_secs(1))
+        Duration::from_micros(4 * self.latency.load(Relaxed))
+            .clamp(Duration::from_millis(400), Duration::from_secs(1))
     }
 
     /// Whether it has been passed over for so long that the caller should try it.
     pub(super) fn claim_turn(&self, now: Now) -> bool {
-        claim(&self.tried_at, if self.is_failing() { PROBE_EVERY } else { REMEASURE_EVERY }, now)
+        claim(
+            &self.tried_at,
+            if self.is_failing() {
+                PROBE_EVERY
+            } else {
+                REMEASURE_EVERY
+            },
+            now,
+        )
     }
 
     pub(super) fn attempted(&self, now: Now) {
@@ -80,8 +95,16 @@ impl Health {
     pub(super) fn succeeded(&self, took: Duration, now: Now) {
         let (old, sample) = (self.latency.load(Relaxed), took.as_micros().max(1) as u64);
         // An old measurement says little, and one slow name little about a busy upstream.
-        let is_outdated = old == 0 || now.millis() - self.measured_at.swap(now.millis(), Relaxed) > PROBE_EVERY;
-        self.latency.store(if is_outdated { sample } else { (old * 7 + sample) / 8 }, Relaxed);
+        let is_outdated =
+            old == 0 || now.millis() - self.measured_at.swap(now.millis(), Relaxed) > PROBE_EVERY;
+        self.latency.store(
+            if is_outdated {
+                sample
+            } else {
+                (old * 7 + sample) / 8
+            },
+            Relaxed,
+        );
         if self.failures_in_a_row.swap(0, Relaxed) >= RESTING {
             tracing::info!(upstream = %self.upstream, "the upstream answers again");
         }

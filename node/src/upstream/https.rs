@@ -39,7 +39,12 @@ pub(super) struct Connections(RefCell<HashMap<Upstream, Rc<Pool>>>);
 
 impl Connections {
     pub(super) async fn exchange(&self, upstream: &Upstream, ask: Ask<'_>) -> io::Result<Response> {
-        let pool = self.0.borrow_mut().entry(upstream.clone()).or_default().clone();
+        let pool = self
+            .0
+            .borrow_mut()
+            .entry(upstream.clone())
+            .or_default()
+            .clone();
         let mut query = Vec::new();
         // RFC 8484 4.1: the ID is 0.
         ask.question.write_query(&mut query, 0, ask.edns);
@@ -47,10 +52,14 @@ impl Connections {
         let (sender, is_reused) = pool.sender(upstream, ask.trust).await?;
         let body = match pool.post(sender, upstream, query.clone()).await {
             // The server may have closed the connection just then.
-            Err(_) if is_reused => pool.post(pool.sender(upstream, ask.trust).await?.0, upstream, query).await?,
+            Err(_) if is_reused => {
+                pool.post(pool.sender(upstream, ask.trust).await?.0, upstream, query)
+                    .await?
+            }
             result => result?,
         };
-        ask.accept(&body, 0).ok_or_else(|| io::Error::other("the reply does not answer the query"))
+        ask.accept(&body, 0)
+            .ok_or_else(|| io::Error::other("the reply does not answer the query"))
     }
 }
 
@@ -61,45 +70,80 @@ impl Pool {
         if let Some(sender) = shared.as_ref().filter(|sender| !sender.is_closed()) {
             return Ok((Sender::Http2(sender.clone()), true));
         }
-        if let Some(sender) = std::iter::from_fn(|| self.idle.borrow_mut().pop()).find(|sender| !sender.is_closed()) {
+        if let Some(sender) =
+            std::iter::from_fn(|| self.idle.borrow_mut().pop()).find(|sender| !sender.is_closed())
+        {
             return Ok((Sender::Http1(sender), true));
         }
         let (stream, is_http2) = trust.connect(upstream).await?;
         if !is_http2 {
-            let (sender, connection) = http1::handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
+            let (sender, connection) = http1::handshake(TokioIo::new(stream))
+                .await
+                .map_err(io::Error::other)?;
             tokio::spawn(connection);
             return Ok((Sender::Http1(sender), false));
         }
         let mut builder = http2::Builder::new(TokioExecutor::new());
-        builder.timer(TokioTimer::new()).keep_alive_interval(SILENCE).keep_alive_timeout(SILENCE);
-        let (sender, connection) = builder.handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
+        builder
+            .timer(TokioTimer::new())
+            .keep_alive_interval(SILENCE)
+            .keep_alive_timeout(SILENCE);
+        let (sender, connection) = builder
+            .handshake(TokioIo::new(stream))
+            .await
+            .map_err(io::Error::other)?;
         tokio::spawn(connection);
         Ok((Sender::Http2(shared.insert(sender).clone()), false))
     }
 
-    async fn post(&self, mut sender: Sender, upstream: &Upstream, query: Bytes) -> io::Result<Bytes> {
-        let Protocol::Https { name, path } = &upstream.protocol else { return Err(io::ErrorKind::InvalidInput.into()) };
+    async fn post(
+        &self,
+        mut sender: Sender,
+        upstream: &Upstream,
+        query: Bytes,
+    ) -> io::Result<Bytes> {
+        let Protocol::Https { name, path } = &upstream.protocol else {
+            return Err(io::ErrorKind::InvalidInput.into());
+        };
         let port = match upstream.host {
             Host::Address(address) => address.port(),
             Host::Name(_, port) => port,
         };
-        let host = if name.contains(':') { format!("[{name}]") } else { name.clone() };
-        let authority = if port == 443 { host } else { format!("{host}:{port}") };
+        let host = if name.contains(':') {
+            format!("[{name}]")
+        } else {
+            name.clone()
+        };
+        let authority = if port == 443 {
+            host
+        } else {
+            format!("{host}:{port}")
+        };
         let request = match sender {
             Sender::Http2(_) => Request::post(format!("https://{authority}{path}")),
             Sender::Http1(_) => Request::post(path).header(header::HOST, authority),
         };
-        let request = request.header(header::CONTENT_TYPE, MEDIA_TYPE).header(header::ACCEPT, MEDIA_TYPE);
+        let request = request
+            .header(header::CONTENT_TYPE, MEDIA_TYPE)
+            .header(header::ACCEPT, MEDIA_TYPE);
         let request = request.body(Full::new(query)).map_err(io::Error::other)?;
         let response = match &mut sender {
             Sender::Http2(sender) => sender.send_request(request).await,
-            Sender::Http1(sender) => async { sender.ready().await.and(sender.send_request(request).await) }.await,
+            Sender::Http1(sender) => {
+                async { sender.ready().await.and(sender.send_request(request).await) }.await
+            }
         };
         let response = response.map_err(io::Error::other)?;
         if !response.status().is_success() {
-            return Err(io::Error::other(format!("HTTP status {}", response.status())));
+            return Err(io::Error::other(format!(
+                "HTTP status {}",
+                response.status()
+            )));
         }
-        let body = Limited::new(response.into_body(), u16::MAX.into()).collect().await.map_err(io::Error::other)?;
+        let body = Limited::new(response.into_body(), u16::MAX.into())
+            .collect()
+            .await
+            .map_err(io::Error::other)?;
         if let Sender::Http1(sender) = sender
             && self.idle.borrow().len() < MAX_IDLE
         {

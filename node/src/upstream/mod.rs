@@ -58,15 +58,16 @@ impl From<Failure> for Extended {
 struct Ask<'a> {
     question: &'a Question,
     bounds: TtlBounds,
-    edns: bool,
+    edns: dns::Edns,
     trust: &'a Trust,
 }
 
 impl Ask<'_> {
     /// Reads `message` if it is the reply to this query with `id`.
     fn accept(&self, message: &[u8], id: u16) -> Option<Response> {
-        let parsed =
-            message.starts_with(&id.to_be_bytes()).then(|| Response::parse(message, self.question, self.bounds));
+        let parsed = message
+            .starts_with(&id.to_be_bytes())
+            .then(|| Response::parse(message, self.question, self.bounds));
         let response = parsed.and_then(Result::ok);
         Counter::UpstreamIgnored.add_many(response.is_none().into());
         response
@@ -88,16 +89,30 @@ impl Upstreams {
         trust: &Trust,
         question: &Question,
     ) -> Result<Fresh, Failure> {
-        let (start, ask) = (Instant::now(), Ask { question, bounds: route.bounds, edns: true, trust });
+        let (start, ask) = (
+            Instant::now(),
+            Ask {
+                question,
+                bounds: route.bounds,
+                edns: shardns_proto::dns::Edns::On,
+                trust,
+            },
+        );
         let mut untried = self.choose(route, ask).into_iter();
-        let (mut attempts, mut silent) = (FuturesUnordered::new(), Vec::<(&Health, Instant)>::new());
+        let (mut attempts, mut silent) =
+            (FuturesUnordered::new(), Vec::<(&Health, Instant)>::new());
         let (mut timer, mut failure) = (pin!(sleep_until(start)), Failure::Loop);
         let mut now = start;
         loop {
             let is_due = |(health, since): &(&Health, Instant)| {
                 health.upstream.protocol == Protocol::Udp && now >= *since + RETRY
             };
-            let again = || silent.iter().position(is_due).map(|index| silent.remove(index).0);
+            let again = || {
+                silent
+                    .iter()
+                    .position(is_due)
+                    .map(|index| silent.remove(index).0)
+            };
             if let Some(health) = untried.next().or_else(again) {
                 silent.push((health, now));
                 attempts.push(async move { (health, self.attempt(health, ask).await) });
@@ -109,8 +124,13 @@ impl Upstreams {
                 .iter()
                 .filter(|(health, _)| health.upstream.protocol == Protocol::Udp)
                 .map(|(_, since)| *since + RETRY);
-            let hedge = silent.last().filter(|_| untried.len() > 0).map(|(health, since)| *since + health.patience());
-            timer.as_mut().reset(retries.chain(hedge).fold(start + DEADLINE, Instant::min));
+            let hedge = silent
+                .last()
+                .filter(|_| untried.len() > 0)
+                .map(|(health, since)| *since + health.patience());
+            timer
+                .as_mut()
+                .reset(retries.chain(hedge).fold(start + DEADLINE, Instant::min));
             tokio::select! {
                 biased;
                 Some((health, result)) = attempts.next() => match result {
@@ -133,10 +153,20 @@ impl Upstreams {
     /// waits for.
     fn choose<'a>(self: &Rc<Self>, route: &'a Route, ask: Ask<'_>) -> Vec<&'a Health> {
         let now = Now::read();
-        let mut ranked = route.upstreams.iter().filter(|health| !health.is_looping(now)).collect::<Vec<_>>();
+        let mut ranked = route
+            .upstreams
+            .iter()
+            .filter(|health| !health.is_looping(now))
+            .collect::<Vec<_>>();
         ranked.sort_by_cached_key(|health| health.rank());
-        match ranked.iter().skip(1).position(|health| health.claim_turn(now)) {
-            Some(index) if ranked[index + 1].is_failing() => self.probe(ranked[index + 1].clone(), ask),
+        match ranked
+            .iter()
+            .skip(1)
+            .position(|health| health.claim_turn(now))
+        {
+            Some(index) if ranked[index + 1].is_failing() => {
+                self.probe(ranked[index + 1].clone(), ask)
+            }
             Some(index) => ranked[..=index + 1].rotate_right(1),
             None => {}
         }
@@ -144,9 +174,19 @@ impl Upstreams {
     }
 
     fn probe(self: &Rc<Self>, health: Arc<Health>, ask: Ask<'_>) {
-        let (upstreams, question, trust, bounds) = (self.clone(), ask.question.clone(), ask.trust.clone(), ask.bounds);
+        let (upstreams, question, trust, bounds) = (
+            self.clone(),
+            ask.question.clone(),
+            ask.trust.clone(),
+            ask.bounds,
+        );
         tokio::task::spawn_local(async move {
-            let ask = Ask { question: &question, bounds, edns: true, trust: &trust };
+            let ask = Ask {
+                question: &question,
+                bounds,
+                edns: shardns_proto::dns::Edns::On,
+                trust: &trust,
+            };
             // The attempt records its own outcome.
             let _ = timeout(DEADLINE, upstreams.attempt(&health, ask)).await;
         });
@@ -154,12 +194,15 @@ impl Upstreams {
 
     /// Asks one upstream, and records how that went.
     async fn attempt(&self, health: &Health, mut ask: Ask<'_>) -> Result<Fresh, Failure> {
-        let mut watch = Unanswered { health: Some(health), since: Now::read() };
+        let mut watch = Unanswered {
+            health: Some(health),
+            since: Now::read(),
+        };
         health.attempted(watch.since);
         let mut response = self.exchange(&health.upstream, ask).await;
         // RFC 6891 6.2.2
         if matches!(response, Ok(Response::FormatError)) {
-            ask.edns = false;
+            ask.edns = dns::Edns::Off;
             response = self.exchange(&health.upstream, ask).await;
         }
         watch.health = None;
@@ -187,10 +230,12 @@ impl Upstreams {
     async fn exchange(&self, upstream: &Upstream, ask: Ask<'_>) -> io::Result<Response> {
         // The stream transports' futures are large, and boxed so that a plain miss does not carry them.
         match (&upstream.protocol, &upstream.host) {
-            (Protocol::Udp, Host::Address(address)) => match self.udp.exchange(*address, ask).await? {
-                Response::Truncated => Box::pin(self.streams.exchange(upstream, ask)).await,
-                response => Ok(response),
-            },
+            (Protocol::Udp, Host::Address(address)) => {
+                match self.udp.exchange(*address, ask).await? {
+                    Response::Truncated => Box::pin(self.streams.exchange(upstream, ask)).await,
+                    response => Ok(response),
+                }
+            }
             (Protocol::Https { .. }, _) => Box::pin(self.https.exchange(upstream, ask)).await,
             _ => Box::pin(self.streams.exchange(upstream, ask)).await,
         }
@@ -211,7 +256,10 @@ struct Unanswered<'a> {
 
 impl Drop for Unanswered<'_> {
     fn drop(&mut self) {
-        if let Some(health) = self.health.filter(|health| Now::read().since(self.since) >= health.patience()) {
+        if let Some(health) = self
+            .health
+            .filter(|health| Now::read().since(self.since) >= health.patience())
+        {
             health.failed(&"no reply");
         }
     }

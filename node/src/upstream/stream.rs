@@ -47,7 +47,9 @@ struct Waiting<'a> {
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
         self.connection.waiting.borrow_mut().remove(&self.id);
-        if Now::read().since(self.since) >= SILENCE && self.connection.heard_at.get() < Some(self.since) {
+        if Now::read().since(self.since) >= SILENCE
+            && self.connection.heard_at.get() < Some(self.since)
+        {
             self.connection.outbox.close();
         }
     }
@@ -61,7 +63,10 @@ impl Connections {
             tries += 1;
             match connection.exchange(ask).await {
                 // Servers close connections that are idle or have had their share of queries.
-                Err(_) if connection.outbox.is_closed() && connection.served.get() && tries < MAX_TRIES => {}
+                Err(_)
+                    if connection.outbox.is_closed()
+                        && connection.served.get()
+                        && tries < MAX_TRIES => {}
                 result => return result,
             }
         }
@@ -75,7 +80,10 @@ impl Connections {
             tokio::task::spawn_local(connection.clone().run(upstream.clone(), trust.clone()));
             connection
         };
-        connections.entry(upstream.clone()).or_insert_with(connect).clone()
+        connections
+            .entry(upstream.clone())
+            .or_insert_with(connect)
+            .clone()
     }
 }
 
@@ -84,20 +92,28 @@ impl Connection {
         if self.waiting.borrow().len() >= MAX_OPEN || self.outbox.backlog() >= MAX_BACKLOG {
             return Err(io::Error::other("too many queries wait on the connection"));
         }
-        let id = std::iter::repeat_with(rand::random).find(|id| !self.waiting.borrow().contains_key(id)).unwrap_or(0);
+        let id = std::iter::repeat_with(rand::random)
+            .find(|id| !self.waiting.borrow().contains_key(id))
+            .unwrap_or(0);
         let (sender, mut replies) = mpsc::channel(4);
         self.waiting.borrow_mut().insert(id, sender);
-        let _waiting = Waiting { connection: self, id, since: Now::read() };
-        self.outbox.push_dns(|out| ask.question.write_query(out, id, ask.edns));
+        let _waiting = Waiting {
+            connection: self,
+            id,
+            since: Now::read(),
+        };
+        self.outbox
+            .push_dns(|out| ask.question.write_query(out, id, ask.edns));
         while let Some(reply) = replies.recv().await {
             if let Some(response) = ask.accept(&reply, id) {
                 return Ok(response);
             }
         }
         Err(match &*self.error.borrow() {
-            Some(error) => {
-                error.raw_os_error().map_or_else(|| io::Error::other(error.to_string()), io::Error::from_raw_os_error)
-            }
+            Some(error) => error.raw_os_error().map_or_else(
+                || io::Error::other(error.to_string()),
+                io::Error::from_raw_os_error,
+            ),
             None => io::Error::other("the connection was closed"),
         })
     }
@@ -105,13 +121,19 @@ impl Connection {
     async fn run(self: Rc<Self>, upstream: Upstream, trust: Trust) {
         let serve = async {
             let (stream, _) = tokio::time::timeout(DEADLINE, trust.connect(&upstream)).await??;
-            stream::drive(stream, &self.outbox, Party::Server, |bytes, now| self.read(bytes, now)).await
+            stream::drive(stream, &self.outbox, Party::Server, |bytes, now| {
+                self.read(bytes, now)
+            })
+            .await
         };
         let idle = async {
             loop {
                 tokio::time::sleep(IDLE / 2).await;
                 if self.waiting.borrow().is_empty()
-                    && self.heard_at.get().is_none_or(|heard| Now::read().since(heard) >= IDLE)
+                    && self
+                        .heard_at
+                        .get()
+                        .is_none_or(|heard| Now::read().since(heard) >= IDLE)
                 {
                     self.outbox.close();
                 }
@@ -124,10 +146,14 @@ impl Connection {
     }
 
     fn read(&self, bytes: &[u8], now: Now) -> Step {
-        let Some(message) = stream::dns_message(bytes) else { return Step::Incomplete };
+        let Some(message) = stream::dns_message(bytes) else {
+            return Step::Incomplete;
+        };
         self.heard_at.set(Some(now));
         let waiting = self.waiting.borrow();
-        let waiter = message.first_chunk().and_then(|id| waiting.get(&u16::from_be_bytes(*id)));
+        let waiter = message
+            .first_chunk()
+            .and_then(|id| waiting.get(&u16::from_be_bytes(*id)));
         if waiter.is_none_or(|waiter| waiter.try_send(message.into()).is_err()) {
             Counter::UpstreamIgnored.add();
         } else {

@@ -24,12 +24,23 @@ impl Trust {
     pub(crate) fn load(ca: Option<&Path>, is_needed: bool) -> anyhow::Result<Self> {
         let mut roots = RootCertStore::empty();
         if let Some(ca) = ca {
-            let certificates = CertificateDer::pem_file_iter(ca).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+            let certificates =
+                CertificateDer::pem_file_iter(ca).and_then(Iterator::collect::<Result<Vec<_>, _>>);
             roots.add_parsable_certificates(
-                certificates.with_context(|| format!("upstream_ca: cannot read {}", ca.display()))?,
+                certificates
+                    .with_context(|| format!("upstream_ca: cannot read {}", ca.display()))?,
             );
-            ensure!(!roots.is_empty(), "upstream_ca: {} holds no PEM certificate", ca.display());
-        } else if is_needed && roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs).0 == 0 {
+            ensure!(
+                !roots.is_empty(),
+                "upstream_ca: {} holds no PEM certificate",
+                ca.display()
+            );
+        } else if is_needed
+            && roots
+                .add_parsable_certificates(rustls_native_certs::load_native_certs().certs)
+                .0
+                == 0
+        {
             roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
         }
         let builder = ClientConfig::builder_with_provider(shardns_server::listen::crypto())
@@ -37,7 +48,10 @@ impl Trust {
         let tls = builder.with_root_certificates(roots).with_no_client_auth();
         let mut https = tls.clone();
         https.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        Ok(Self { tls: Arc::new(tls), https: Arc::new(https) })
+        Ok(Self {
+            tls: Arc::new(tls),
+            https: Arc::new(https),
+        })
     }
 
     /// Connects, and says whether HTTP/2 was agreed on.
@@ -53,7 +67,9 @@ impl Trust {
             Protocol::Https { name, .. } => (&self.https, name),
         };
         let name = ServerName::try_from(name.clone()).map_err(io::Error::other)?;
-        let stream = TlsConnector::from(config.clone()).connect(name, stream).await?;
+        let stream = TlsConnector::from(config.clone())
+            .connect(name, stream)
+            .await?;
         let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
         Ok((Box::new(stream), is_http2))
     }

@@ -25,7 +25,10 @@ pub(super) struct Sockets {
 
 impl Default for Sockets {
     fn default() -> Self {
-        Self { idle: Default::default(), received: RefCell::new(vec![0; MAX_DATAGRAM].into()) }
+        Self {
+            idle: Default::default(),
+            received: RefCell::new(vec![0; MAX_DATAGRAM].into()),
+        }
     }
 }
 
@@ -34,7 +37,10 @@ impl Sockets {
     pub(super) async fn exchange(&self, address: SocketAddr, ask: Ask<'_>) -> io::Result<Response> {
         let idle = &self.idle[usize::from(address.is_ipv6())];
         let reused = idle.borrow_mut().pop();
-        let socket = reused.map_or_else(|| socket::register(socket::open(address, Type::DGRAM)?.into()), Ok)?;
+        let socket = reused.map_or_else(
+            || socket::register(socket::open(address, Type::DGRAM)?.into()),
+            Ok,
+        )?;
         // The kernel then drops datagrams from any other source.
         socket.get_ref().connect(address)?;
         let id = rand::random();
@@ -46,7 +52,11 @@ impl Sockets {
         let response = loop {
             let mut ready = socket.ready(Interest::READABLE | Interest::ERROR).await?;
             let mut received = self.received.borrow_mut();
-            match socket.get_ref().recv(&mut received).map(|length| ask.accept(&received[..length], id)) {
+            match socket
+                .get_ref()
+                .recv(&mut received)
+                .map(|length| ask.accept(&received[..length], id))
+            {
                 Ok(Some(response)) => {
                     ready.clear_ready();
                     break response;
@@ -57,7 +67,10 @@ impl Sockets {
             }
         };
         // A socket that someone has found may hold forgeries for the next query.
-        if is_clean && idle.borrow().len() < MAX_IDLE && socket::release_port(SockRef::from(&socket)) {
+        if is_clean
+            && idle.borrow().len() < MAX_IDLE
+            && socket::release_port(SockRef::from(&socket))
+        {
             idle.borrow_mut().push(socket);
         }
         Ok(response)

@@ -39,7 +39,10 @@ pub(super) struct Pace {
 impl Pace {
     /// `open` is the most that may wait for an upstream at once.
     pub(super) fn new(open: usize) -> Self {
-        Self { open: Semaphore::new(open.clamp(1, Semaphore::MAX_PERMITS)), young: Semaphore::new(BURST) }
+        Self {
+            open: Semaphore::new(open.clamp(1, Semaphore::MAX_PERMITS)),
+            young: Semaphore::new(BURST),
+        }
     }
 
     pub(super) async fn run<F: Future>(&self, start: impl FnOnce() -> F) -> F::Output {
@@ -77,34 +80,63 @@ impl Worker {
     ) {
         let settings = self.node.settings.load();
         let (view, mut pending) = (settings.view_of(client.address), Vec::new());
-        let items = request.names().zip(0..=u16::MAX).map(|((at, text), index)| {
-            let Some(question) = &question(text) else { return Code::NotAHost.into() };
-            match self.look_up(&settings, view, question, now, |outcome| outcome.item()).ok() {
-                Some(item) if item != Item::PENDING => item,
-                item => {
-                    pending.push(Pending { index, at: at as u32, item });
-                    Item::PENDING
+        let items = request
+            .names()
+            .zip(0..=u16::MAX)
+            .map(|((at, text), index)| {
+                let Some(question) = &question(text) else {
+                    return Code::NotAHost.into();
+                };
+                match self
+                    .look_up(&settings, view, question, now, |outcome| outcome.item())
+                    .ok()
+                {
+                    Some(item) if item != Item::PENDING => item,
+                    item => {
+                        pending.push(Pending {
+                            index,
+                            at: at as u32,
+                            item,
+                        });
+                        Item::PENDING
+                    }
                 }
-            }
-        });
+            });
         responder.send(|out| batch::write_first(out, request.number, items));
         if pending.is_empty() {
             return;
         }
         if !memory.grow(TASK_BYTES + pending.len().min(MAX_OPEN) * OPEN_NAME_BYTES) {
-            let items = pending.iter().map(|name| (name.index, name.item.unwrap_or(Code::Refused.into())));
+            let items = pending
+                .iter()
+                .map(|name| (name.index, name.item.unwrap_or(Code::Refused.into())));
             return responder.send(|out| batch::write_second(out, request.number, items));
         }
-        let (worker, body, number, responder) =
-            (self.clone(), request.body.to_vec(), request.number, responder.clone());
+        let (worker, body, number, responder) = (
+            self.clone(),
+            request.body.to_vec(),
+            request.number,
+            responder.clone(),
+        );
         tokio::task::spawn_local(async move {
             let resolve = async |name: &mut Pending| {
                 if let Some(question) = batch::name_at(&body, name.at as usize).and_then(question) {
-                    name.item = Some(worker.resolve_pending(view, &question, |outcome| outcome.item()).await);
+                    name.item = Some(
+                        worker
+                            .resolve_pending(view, &question, |outcome| outcome.item())
+                            .await,
+                    );
                 }
             };
-            worker.paced(pending.iter_mut().filter(|name| name.item.is_none()), resolve).await;
-            let items = pending.iter().map(|name| (name.index, name.item.unwrap_or(Code::Failure.into())));
+            worker
+                .paced(
+                    pending.iter_mut().filter(|name| name.item.is_none()),
+                    resolve,
+                )
+                .await;
+            let items = pending
+                .iter()
+                .map(|name| (name.index, name.item.unwrap_or(Code::Failure.into())));
             responder.send(|out| batch::write_second(out, number, items));
             record_wait(Now::read().since(now));
             drop(memory);
@@ -113,20 +145,36 @@ impl Worker {
 
     /// Runs `resolve` on each of `names`, many at once, until all are done or the deadline has come.
     pub(crate) async fn paced<T>(&self, names: impl Iterator<Item = T>, resolve: impl AsyncFn(T)) {
-        let all = stream::iter(names).for_each_concurrent(MAX_OPEN, |name| self.pace.run(|| resolve(name)));
+        let all = stream::iter(names)
+            .for_each_concurrent(MAX_OPEN, |name| self.pace.run(|| resolve(name)));
         // What is still open then has no result.
         let _ = timeout(batch::DEADLINE - MARGIN, all).await;
     }
 
     /// The reply for `question` in wire format, if that takes no waiting.
-    pub(crate) fn reply_now(self: &Rc<Self>, view: ViewId, question: &Question) -> Option<Result<Vec<u8>, u16>> {
-        self.look_up(&self.node.settings.load(), view, question, Now::read(), |outcome| plain_reply(question, outcome))
-            .ok()
+    pub(crate) fn reply_now(
+        self: &Rc<Self>,
+        view: ViewId,
+        question: &Question,
+    ) -> Option<Result<Vec<u8>, u16>> {
+        self.look_up(
+            &self.node.settings.load(),
+            view,
+            question,
+            Now::read(),
+            |outcome| plain_reply(question, outcome),
+        )
+        .ok()
     }
 
     /// The reply that [`Self::reply_now`] did not have.
-    pub(crate) async fn reply_later(self: &Rc<Self>, view: ViewId, question: &Question) -> Result<Vec<u8>, u16> {
-        self.resolve_pending(view, question, |outcome| plain_reply(question, outcome)).await
+    pub(crate) async fn reply_later(
+        self: &Rc<Self>,
+        view: ViewId,
+        question: &Question,
+    ) -> Result<Vec<u8>, u16> {
+        self.resolve_pending(view, question, |outcome| plain_reply(question, outcome))
+            .await
     }
 
     async fn resolve_pending<R>(
@@ -146,5 +194,8 @@ impl Worker {
 
 /// A whole reply, or the response code of an error.
 fn plain_reply(question: &Question, outcome: Outcome<'_>) -> Result<Vec<u8>, u16> {
-    outcome.answer().map(|(answer, ttl)| dns::plain_reply(question, &answer, ttl)).map_err(|(rcode, _)| rcode)
+    outcome
+        .answer()
+        .map(|(answer, ttl)| dns::plain_reply(question, &answer, ttl))
+        .map_err(|(rcode, _)| rcode)
 }

@@ -9,7 +9,9 @@ use std::sync::Arc;
 use hickory_proto::rr::Record;
 use shardns_cache::{Found, Key, ViewId};
 use shardns_proto::batch::{Code, Item, Request};
-use shardns_proto::dns::{self, Answer, CLASS_IN, Extended, Fresh, Query, Question, Transport, Ttl, rcode, rtype};
+use shardns_proto::dns::{
+    self, Answer, CLASS_IN, Extended, Fresh, Query, Question, Transport, Ttl, rcode, rtype,
+};
 use shardns_proto::link::Client;
 use shardns_server::clock::Now;
 use shardns_server::limits::Grant;
@@ -63,13 +65,39 @@ impl<'a> Outcome<'a> {
     }
 
     fn send(self, query: &Query<'_>, transport: Transport, responder: &Responder) {
-        let reusable = matches!(self, Self::Answer { lasts: true, .. });
+        let reusable = if matches!(self, Self::Answer { lasts: true, .. }) {
+            shardns_server::Reuse::ForASecond
+        } else {
+            shardns_server::Reuse::Never
+        };
         responder.send_reusable(reusable, |out| match self {
-            Self::Answer { answer, ttl, .. } => dns::write_reply(out, query, transport, &answer, ttl, None, false),
-            Self::Stale(answer) => {
-                dns::write_reply(out, query, transport, &answer, Ttl::Fixed(STALE_TTL), Some(Extended::STALE), false)
-            }
-            Self::Local(answer) => dns::write_reply(out, query, transport, &answer, Ttl::Aged(0), None, true),
+            Self::Answer { answer, ttl, .. } => dns::write_reply(
+                out,
+                query,
+                transport,
+                &answer,
+                ttl,
+                None,
+                dns::Authority::Upstream,
+            ),
+            Self::Stale(answer) => dns::write_reply(
+                out,
+                query,
+                transport,
+                &answer,
+                Ttl::Fixed(STALE_TTL),
+                Some(Extended::STALE),
+                dns::Authority::Upstream,
+            ),
+            Self::Local(answer) => dns::write_reply(
+                out,
+                query,
+                transport,
+                &answer,
+                Ttl::Aged(0),
+                None,
+                dns::Authority::Local,
+            ),
             Self::Error(rcode, why) => dns::write_empty(out, query, rcode, Some(why)),
         });
     }
@@ -86,7 +114,9 @@ impl<'a> Outcome<'a> {
 
     fn item(self) -> Item {
         match self {
-            Self::Answer { answer, .. } | Self::Stale(answer) | Self::Local(answer) => Item::from(&answer),
+            Self::Answer { answer, .. } | Self::Stale(answer) | Self::Local(answer) => {
+                Item::from(&answer)
+            }
             Self::Error(rcode::NXDOMAIN, _) => Code::NoSuchName.into(),
             Self::Error(_, Extended::OVERLOADED | Extended::FLOOD_LIMITED) => Code::Refused.into(),
             Self::Error(..) => Code::Failure.into(),
@@ -97,8 +127,13 @@ impl<'a> Outcome<'a> {
 impl Worker {
     pub(crate) fn new(node: Arc<Node>) -> Rc<Self> {
         // Half of the misses are kept for single queries.
-        let pace = batch::Pace::new(node.config.limits.misses_in_flight / 2 / node.config.workers());
-        Rc::new(Self { node, upstreams: Rc::default(), pace })
+        let pace =
+            batch::Pace::new(node.config.limits.misses_in_flight / 2 / node.config.workers());
+        Rc::new(Self {
+            node,
+            upstreams: Rc::default(),
+            pace,
+        })
     }
 
     /// Gives the outcome to `give` if it is known without waiting.
@@ -116,12 +151,17 @@ impl Worker {
         {
             Counter::Local.add();
             return match said {
-                Said::Answer(fresh) => Ok(give(Answer::parse(&fresh.bytes).map_or(Outcome::BROKEN, Outcome::Local))),
+                Said::Answer(fresh) => Ok(give(
+                    Answer::parse(&fresh.bytes).map_or(Outcome::BROKEN, Outcome::Local),
+                )),
                 Said::Alias(aliases, target) => Err(Later::Alias(aliases, target)),
                 Said::Broken => Ok(give(Outcome::BROKEN)),
             };
         }
-        if settings.filter_hostnames && matches!(question.rtype, rtype::A | rtype::AAAA) && !question.name.is_host() {
+        if settings.filter_hostnames
+            && matches!(question.rtype, rtype::A | rtype::AAAA)
+            && !question.name.is_host()
+        {
             Counter::NotAHost.add();
             return Ok(give(Outcome::Error(rcode::NXDOMAIN, Extended::NOT_A_HOST)));
         }
@@ -129,12 +169,15 @@ impl Worker {
             return Err(Later::Miss { has_stale: false });
         }
         let (mut counter, mut wants_refresh) = (Counter::Misses, false);
-        let result = self.node.cache.get(&Key::new(view, question), now.millis(), |found| {
-            if let Found::Fresh { refresh, .. } = found {
-                (counter, wants_refresh) = (Counter::Hits, refresh);
-            }
-            usable(found, settings, false).map(give)
-        });
+        let result = self
+            .node
+            .cache
+            .get(&Key::new(view, question), now.millis(), |found| {
+                if let Found::Fresh { refresh, .. } = found {
+                    (counter, wants_refresh) = (Counter::Hits, refresh);
+                }
+                usable(found, settings, false).map(give)
+            });
         counter.add();
         if wants_refresh && settings.refresh {
             self.refresh(view, question);
@@ -150,8 +193,18 @@ fn usable<'a>(found: Found<'a>, settings: &Settings, failed: bool) -> Result<Out
         Found::Fresh { answer, .. } if answer.rcode() == rcode::SERVFAIL => {
             Ok(Outcome::Error(rcode::SERVFAIL, Extended::CACHED_ERROR))
         }
-        Found::Fresh { answer, age, left, .. } => Ok(Outcome::Answer { answer, ttl: Ttl::Aged(age), lasts: left >= 2 }),
-        Found::Stale { answer, expired_for, failing } if settings.serve_stale && expired_for < settings.max_stale => {
+        Found::Fresh {
+            answer, age, left, ..
+        } => Ok(Outcome::Answer {
+            answer,
+            ttl: Ttl::Aged(age),
+            lasts: left >= 2,
+        }),
+        Found::Stale {
+            answer,
+            expired_for,
+            failing,
+        } if settings.serve_stale && expired_for < settings.max_stale => {
             if !failed && !failing {
                 return Err(Later::Miss { has_stale: true });
             }
@@ -167,22 +220,39 @@ impl Service for Worker {
         let settings = self.node.settings.load();
         let view = settings.view_of(client.address);
         let send = |outcome: Outcome<'_>| outcome.send(query, client.transport, responder);
-        let Err(later) = self.look_up(&settings, view, &query.question, now, send) else { return };
+        let Err(later) = self.look_up(&settings, view, &query.question, now, send) else {
+            return;
+        };
         let Some(grant) = self.node.open_queries.take(1) else {
             return self.fall_back(view, &query.question, Outcome::OVERLOADED, send);
         };
-        let (worker, message, responder) = (self.clone(), Buffer::copy_of(query.message), responder.clone());
+        let (worker, message, responder) = (
+            self.clone(),
+            Buffer::copy_of(query.message),
+            responder.clone(),
+        );
         tokio::task::spawn_local(async move {
-            let Some(query) = Query::reread(&message) else { return };
+            let Some(query) = Query::reread(&message) else {
+                return;
+            };
             worker
-                .resolve(view, &query.question, later, |outcome| outcome.send(&query, client.transport, &responder))
+                .resolve(view, &query.question, later, |outcome| {
+                    outcome.send(&query, client.transport, &responder)
+                })
                 .await;
             record_wait(Now::read().since(now));
             drop(grant);
         });
     }
 
-    fn batch(self: &Rc<Self>, request: Request<'_>, client: Client, now: Now, responder: &Responder, memory: Grant) {
+    fn batch(
+        self: &Rc<Self>,
+        request: Request<'_>,
+        client: Client,
+        now: Now,
+        responder: &Responder,
+        memory: Grant,
+    ) {
         self.answer_batch(request, client, now, responder, memory);
     }
 }

@@ -24,7 +24,11 @@ impl<'a> Compressor<'a> {
             targets.push((&name[at..], HEADER + at));
             at += 1 + usize::from(name[at]);
         }
-        Self { out: Vec::with_capacity(capacity), base: HEADER + name.len() + 4, targets }
+        Self {
+            out: Vec::with_capacity(capacity),
+            base: HEADER + name.len() + 4,
+            targets,
+        }
     }
 
     /// The length of the message so far.
@@ -35,8 +39,14 @@ impl<'a> Compressor<'a> {
     /// Appends `name`, which is in wire format. Later names may point into it even if it is not compressed itself.
     pub(super) fn name(&mut self, mut name: &'a [u8], compress: bool) {
         while name[0] > 0 {
-            match self.targets.iter().find(|(target, _)| target.eq_ignore_ascii_case(name)) {
-                Some(&(_, offset)) if compress => return put16(&mut self.out, 0xc000 | offset as u16),
+            match self
+                .targets
+                .iter()
+                .find(|(target, _)| target.eq_ignore_ascii_case(name))
+            {
+                Some(&(_, offset)) if compress => {
+                    return put16(&mut self.out, 0xc000 | offset as u16);
+                }
                 None if self.len() <= MAX_OFFSET && self.targets.len() < MAX_TARGETS => {
                     self.targets.push((name, self.len()));
                 }

@@ -10,8 +10,10 @@ mod text;
 
 pub use answer::{Answer, Ttl};
 pub use name::{Name, NameError};
-pub use query::{Parsed, Query, Question, Rejection};
-pub use reply::{Extended, Transport, lower_ttls, plain_reply, write_any, write_empty, write_reply};
+pub use query::{Edns, Parsed, Query, Question, Rejection};
+pub use reply::{
+    Authority, Extended, Transport, lower_ttls, plain_reply, write_any, write_empty, write_reply,
+};
 pub use response::{BadResponse, Fresh, Response, TtlBounds};
 pub use text::{TextRecord, answer_section, parse_type, rcode_name, type_name};
 

@@ -30,13 +30,19 @@ pub enum NameError {
 
 impl Name {
     /// The root.
-    pub const ROOT: Self = Self { len: 1, bytes: [0; MAX_WIRE] };
+    pub const ROOT: Self = Self {
+        len: 1,
+        bytes: [0; MAX_WIRE],
+    };
 
     /// Reads the uncompressed name at the start of `bytes`.
     #[inline]
     pub fn from_wire(bytes: &[u8]) -> Option<Self> {
         let len = wire_len(bytes)?;
-        let mut name = Self { len: len as u8, bytes: [0; MAX_WIRE] };
+        let mut name = Self {
+            len: len as u8,
+            bytes: [0; MAX_WIRE],
+        };
         // Length bytes are below 64, so they are no capitals.
         for (to, from) in name.bytes.iter_mut().zip(&bytes[..len]) {
             *to = from.to_ascii_lowercase();
@@ -51,7 +57,10 @@ impl Name {
         if text.len() + 2 > MAX_WIRE {
             return None;
         }
-        let mut name = Self { len: (text.len() + 2) as u8, bytes: [0; MAX_WIRE] };
+        let mut name = Self {
+            len: (text.len() + 2) as u8,
+            bytes: [0; MAX_WIRE],
+        };
         let (mut start, mut bad) = (0, false);
         for (at, &byte) in text.iter().enumerate() {
             if byte == b'.' {
@@ -89,12 +98,16 @@ impl Name {
 
     /// The labels from the left.
     pub fn labels(&self) -> impl Iterator<Item = &[u8]> {
-        self.suffixes().filter(|suffix| suffix[0] > 0).map(|suffix| &suffix[1..=usize::from(suffix[0])])
+        self.suffixes()
+            .filter(|suffix| suffix[0] > 0)
+            .map(|suffix| &suffix[1..=usize::from(suffix[0])])
     }
 
     /// The name and each of its ancestors down to the root, in wire format.
     pub fn suffixes(&self) -> impl Iterator<Item = &[u8]> {
-        std::iter::successors(Some(self.wire()), |rest| (rest[0] > 0).then(|| &rest[1 + usize::from(rest[0])..]))
+        std::iter::successors(Some(self.wire()), |rest| {
+            (rest[0] > 0).then(|| &rest[1 + usize::from(rest[0])..])
+        })
     }
 
     /// Whether the name is `zone` or lies below it.
@@ -104,7 +117,11 @@ impl Name {
 
     /// Whether the name has labels, and they hold only letters, digits, `-` and `_`.
     pub fn is_host(&self) -> bool {
-        self.len > 1 && self.labels().flatten().all(|&byte| HOST_BYTES[usize::from(byte)] != 0)
+        self.len > 1
+            && self
+                .labels()
+                .flatten()
+                .all(|&byte| HOST_BYTES[usize::from(byte)] != 0)
     }
 
     fn push(&mut self, label: &[u8]) -> Result<(), NameError> {
@@ -154,7 +171,9 @@ impl FromStr for Name {
 
     fn from_str(text: &str) -> Result<Self, NameError> {
         if !text.is_ascii() {
-            return idna::domain_to_ascii(text).map_err(|_| NameError::Idna)?.parse();
+            return idna::domain_to_ascii(text)
+                .map_err(|_| NameError::Idna)?
+                .parse();
         }
         if text == "." {
             return Ok(Self::ROOT);
@@ -168,13 +187,22 @@ impl FromStr for Name {
                     label.clear();
                     rest
                 }
-                [b'\\', a @ b'0'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', rest @ ..] => {
-                    let value = [a, b, c].iter().fold(0, |value, &digit| value * 10 + u16::from(digit - b'0'));
+                [
+                    b'\\',
+                    a @ b'0'..=b'9',
+                    b @ b'0'..=b'9',
+                    c @ b'0'..=b'9',
+                    rest @ ..,
+                ] => {
+                    let value = [a, b, c]
+                        .iter()
+                        .fold(0, |value, &digit| value * 10 + u16::from(digit - b'0'));
                     label.push(u8::try_from(value).map_err(|_| NameError::Character)?);
                     rest
                 }
                 [b'\\'] | [b'\\', b'0'..=b'9', ..] => return Err(NameError::Character),
-                [b'\\', byte @ b' '..=b'~', rest @ ..] | [byte @ (b'!'..=b'[' | b']'..=b'~'), rest @ ..] => {
+                [b'\\', byte @ b' '..=b'~', rest @ ..]
+                | [byte @ (b'!'..=b'[' | b']'..=b'~'), rest @ ..] => {
                     label.push(*byte);
                     rest
                 }

@@ -15,15 +15,31 @@ pub struct Question {
     pub checking_disabled: bool,
 }
 
+/// Whether a query that we send has an OPT record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Edns {
+    /// It has one.
+    On,
+    /// It has none, for a server that rejects EDNS.
+    Off,
+}
+
 impl Question {
     /// A question of class IN, without DO or CD.
     #[inline]
     pub fn new(name: Name, rtype: u16) -> Self {
-        Self { name, rtype, class: CLASS_IN, dnssec_ok: false, checking_disabled: false }
+        Self {
+            name,
+            rtype,
+            class: CLASS_IN,
+            dnssec_ok: false,
+            checking_disabled: false,
+        }
     }
 
     /// Appends a recursive query. It sets AD to learn the upstream's verdict (RFC 6840 5.7), and has no options.
-    pub fn write_query(&self, out: &mut Vec<u8>, id: u16, edns: bool) {
+    pub fn write_query(&self, out: &mut Vec<u8>, id: u16, edns: Edns) {
+        let edns = edns == Edns::On;
         let flags = flag::RD | flag::AD | if self.checking_disabled { flag::CD } else { 0 };
         for word in [id, flags, 1, 0, 0, edns.into()] {
             put16(out, word);
@@ -83,12 +99,16 @@ impl<'a> Query<'a> {
     /// Reads a client's message. The usual one, a question and at most an OPT record, takes no allocation.
     #[inline]
     pub fn parse(message: &'a [u8]) -> Parsed<'a> {
-        let Some(header) = message.first_chunk::<HEADER>() else { return Parsed::Ignored };
+        let Some(header) = message.first_chunk::<HEADER>() else {
+            return Parsed::Ignored;
+        };
         let flags = u16::from_be_bytes([header[2], header[3]]);
         if flags & flag::QR != 0 {
             return Parsed::Ignored;
         }
-        let question = (header[4..6] == [0, 1]).then(|| read_question(&message[HEADER..])).flatten();
+        let question = (header[4..6] == [0, 1])
+            .then(|| read_question(&message[HEADER..]))
+            .flatten();
         let end = question.as_ref().map_or(HEADER, Question::end);
         let opt = match (&header[6..], &message[end..]) {
             ([0, 0, 0, 0, 0, 0], []) if question.is_some() => Ok(None),
@@ -97,15 +117,25 @@ impl<'a> Query<'a> {
             }
             _ => read_slowly(message),
         };
-        let reject = |rcode| Parsed::Rejected(Rejection { rcode, echo: &message[..end], opt: opt.unwrap_or(None) });
+        let reject = |rcode| {
+            Parsed::Rejected(Rejection {
+                rcode,
+                echo: &message[..end],
+                opt: opt.unwrap_or(None),
+            })
+        };
         if flags & flag::OPCODE != 0 {
             return reject(rcode::NOTIMP);
         }
-        let Ok(opt) = opt else { return reject(rcode::FORMERR) };
+        let Ok(opt) = opt else {
+            return reject(rcode::FORMERR);
+        };
         if opt.is_some_and(|opt| opt.version > 0) {
             return reject(rcode::BADVERS);
         }
-        let Some(mut question) = question else { return reject(rcode::FORMERR) };
+        let Some(mut question) = question else {
+            return reject(rcode::FORMERR);
+        };
         match question.rtype {
             rtype::AXFR | rtype::IXFR => return reject(rcode::REFUSED),
             rtype::OPT | rtype::TSIG => return reject(rcode::FORMERR),
@@ -114,7 +144,12 @@ impl<'a> Query<'a> {
         }
         question.dnssec_ok = opt.is_some_and(|opt| opt.dnssec_ok);
         question.checking_disabled = flags & flag::CD != 0;
-        Parsed::Query(Self { question, message, flags, edns: opt.map(|opt| opt.size) })
+        Parsed::Query(Self {
+            question,
+            message,
+            flags,
+            edns: opt.map(|opt| opt.size),
+        })
     }
 
     /// The same query over a copy of its message, which can outlive the receive buffer.
@@ -136,10 +171,22 @@ impl<'a> Query<'a> {
     /// Two queries with the same name and shape get the same reply but for its ID and letter case.
     #[inline]
     pub fn shape(&self, transport: Transport) -> u64 {
-        let Question { rtype, class, dnssec_ok, .. } = self.question;
+        let Question {
+            rtype,
+            class,
+            dnssec_ok,
+            ..
+        } = self.question;
         let flags = self.flags & (flag::RD | flag::AD | flag::CD) | u16::from(dnssec_ok) << 1;
-        let words = [self.limit(transport), rtype, class, flags | u16::from(self.edns.is_some())];
-        words.into_iter().fold(0, |shape, word| shape << 16 | u64::from(word))
+        let words = [
+            self.limit(transport),
+            rtype,
+            class,
+            flags | u16::from(self.edns.is_some()),
+        ];
+        words
+            .into_iter()
+            .fold(0, |shape, word| shape << 16 | u64::from(word))
     }
 
     /// Appends `reply`, made for a query of the same name and shape, with this query's ID and letter case.
@@ -161,7 +208,13 @@ impl Rejection<'_> {
         let flags = be16(self.echo, 2).unwrap_or(0) & (flag::OPCODE | flag::RD | flag::CD);
         out.extend_from_slice(&self.echo[..2]);
         let questions = (self.echo.len() > HEADER).into();
-        for word in [flag::QR | flag::RA | flags | self.rcode & 0xf, questions, 0, 0, self.opt.is_some().into()] {
+        for word in [
+            flag::QR | flag::RA | flags | self.rcode & 0xf,
+            questions,
+            0,
+            0,
+            self.opt.is_some().into(),
+        ] {
             put16(out, word);
         }
         out.extend_from_slice(&self.echo[HEADER..]);
@@ -175,12 +228,29 @@ impl Rejection<'_> {
 pub(super) fn read_question(bytes: &[u8]) -> Option<Question> {
     let name = Name::from_wire(bytes)?;
     let at = name.wire().len();
-    Some(Question { class: be16(bytes, at + 2)?, ..Question::new(name, be16(bytes, at)?) })
+    Some(Question {
+        class: be16(bytes, at + 2)?,
+        ..Question::new(name, be16(bytes, at)?)
+    })
 }
 
 /// Reads `bytes` if they are exactly one OPT record. Options are skipped: none is acted on or passed on.
 fn read_opt(bytes: &[u8]) -> Option<Opt> {
-    let [0, 0, 41, size_high, size_low, _, version, flags, _, len_high, len_low, ref options @ ..] = *bytes else {
+    let [
+        0,
+        0,
+        41,
+        size_high,
+        size_low,
+        _,
+        version,
+        flags,
+        _,
+        len_high,
+        len_low,
+        ref options @ ..,
+    ] = *bytes
+    else {
         return None;
     };
     if options.len() != usize::from(u16::from_be_bytes([len_high, len_low])) {
@@ -190,7 +260,11 @@ fn read_opt(bytes: &[u8]) -> Option<Opt> {
     while !rest.is_empty() {
         rest = rest.get(4 + usize::from(be16(rest, 2)?)..)?;
     }
-    Some(Opt { size: u16::from_be_bytes([size_high, size_low]), version, dnssec_ok: flags & 0x80 != 0 })
+    Some(Opt {
+        size: u16::from_be_bytes([size_high, size_low]),
+        version,
+        dnssec_ok: flags & 0x80 != 0,
+    })
 }
 
 #[cold]

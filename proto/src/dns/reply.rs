@@ -1,6 +1,8 @@
 //! Replies, built for each client from its own query.
 
-use super::{Answer, HEADER, Query, Question, TO_QUESTION, Ttl, UDP_PAYLOAD, flag, put16, rcode, rtype};
+use super::{
+    Answer, Edns, HEADER, Query, Question, TO_QUESTION, Ttl, UDP_PAYLOAD, flag, put16, rcode, rtype,
+};
 use crate::{be16, be32};
 
 /// How a query arrived, which bounds its reply.
@@ -11,6 +13,15 @@ pub enum Transport {
     Stream,
 }
 
+/// Whose data a reply holds, which decides its AA bit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Authority {
+    /// An upstream's data, fresh or cached.
+    Upstream,
+    /// Data that this server holds itself, for which it sets AA.
+    Local,
+}
+
 /// An extended DNS error (RFC 8914).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Extended {
@@ -19,25 +30,58 @@ pub struct Extended {
 }
 
 impl Extended {
-    pub const UPSTREAM_FAILED: Self = Self { code: 0, text: "the upstream answered with an error" };
-    pub const OVERLOADED: Self = Self { code: 0, text: "overloaded" };
-    pub const BAD_LOCAL_DATA: Self = Self { code: 0, text: "local data loops or is too large" };
-    pub const LOOP: Self = Self { code: 0, text: "forwarding loop" };
-    pub const FLOOD_LIMITED: Self = Self { code: 0, text: "the zone is under a flood of unknown names" };
+    pub const UPSTREAM_FAILED: Self = Self {
+        code: 0,
+        text: "the upstream answered with an error",
+    };
+    pub const OVERLOADED: Self = Self {
+        code: 0,
+        text: "overloaded",
+    };
+    pub const BAD_LOCAL_DATA: Self = Self {
+        code: 0,
+        text: "local data loops or is too large",
+    };
+    pub const LOOP: Self = Self {
+        code: 0,
+        text: "forwarding loop",
+    };
+    pub const FLOOD_LIMITED: Self = Self {
+        code: 0,
+        text: "the zone is under a flood of unknown names",
+    };
     pub const STALE: Self = Self { code: 3, text: "" };
     pub const CACHED_ERROR: Self = Self { code: 13, text: "" };
-    pub const NOT_READY: Self = Self { code: 14, text: "no node is reachable" };
-    pub const FLOOD_BLOCKED: Self = Self { code: 15, text: "the name matches a flood pattern" };
-    pub const NOT_A_HOST: Self = Self { code: 15, text: "not a host name" };
+    pub const NOT_READY: Self = Self {
+        code: 14,
+        text: "no node is reachable",
+    };
+    pub const FLOOD_BLOCKED: Self = Self {
+        code: 15,
+        text: "the name matches a flood pattern",
+    };
+    pub const NOT_A_HOST: Self = Self {
+        code: 15,
+        text: "not a host name",
+    };
     pub const PROHIBITED: Self = Self { code: 18, text: "" };
-    pub const RATE_LIMITED: Self = Self { code: 18, text: "rate limit" };
-    pub const TIMEOUT: Self = Self { code: 22, text: "no upstream answered" };
-    pub const NETWORK: Self = Self { code: 23, text: "no upstream is reachable" };
+    pub const RATE_LIMITED: Self = Self {
+        code: 18,
+        text: "rate limit",
+    };
+    pub const TIMEOUT: Self = Self {
+        code: 22,
+        text: "no upstream answered",
+    };
+    pub const NETWORK: Self = Self {
+        code: 23,
+        text: "no upstream is reachable",
+    };
 }
 
 const OPT_LEN: usize = 11;
 
-/// Appends the reply that gives `answer` to `query`. Only data that we serve ourselves is `authoritative`.
+/// Appends the reply that gives `answer` to `query`.
 pub fn write_reply(
     out: &mut Vec<u8>,
     query: &Query<'_>,
@@ -45,11 +89,18 @@ pub fn write_reply(
     answer: &Answer<'_>,
     ttl: Ttl,
     extended: Option<Extended>,
-    authoritative: bool,
+    authority: Authority,
 ) {
-    let opt = query.edns.map_or(0, |_| OPT_LEN + extended.map_or(0, |extended| 6 + extended.text.len()));
+    let opt = query.edns.map_or(0, |_| {
+        OPT_LEN + extended.map_or(0, |extended| 6 + extended.text.len())
+    });
     let room = usize::from(query.limit(transport)) - query.question.end() - opt;
-    let mut flags = answer.rcode() | if authoritative { flag::AA } else { 0 };
+    let mut flags = answer.rcode()
+        | if authority == Authority::Local {
+            flag::AA
+        } else {
+            0
+        };
     if answer.is_authentic() && (query.flags & flag::AD != 0 || query.question.dnssec_ok) {
         flags |= flag::AD;
     }
@@ -72,9 +123,22 @@ pub fn write_reply(
 /// The whole reply that a plain query for `question` gets over TCP.
 pub fn plain_reply(question: &Question, answer: &Answer<'_>, ttl: Ttl) -> Vec<u8> {
     let (mut message, mut reply) = (Vec::new(), Vec::new());
-    question.write_query(&mut message, 0, false);
-    let query = Query { question: question.clone(), message: &message, flags: flag::RD, edns: None };
-    write_reply(&mut reply, &query, Transport::Stream, answer, ttl, None, false);
+    question.write_query(&mut message, 0, Edns::Off);
+    let query = Query {
+        question: question.clone(),
+        message: &message,
+        flags: flag::RD,
+        edns: None,
+    };
+    write_reply(
+        &mut reply,
+        &query,
+        Transport::Stream,
+        answer,
+        ttl,
+        None,
+        Authority::Upstream,
+    );
     reply
 }
 
@@ -85,10 +149,13 @@ fn trim(query: &Query<'_>, answer: &Answer<'_>, room: usize) -> Option<([u16; 3]
     // The authority section matters where it may hold a proof, or the SOA of a denial.
     let has_data = answer.address().is_some() && query.question.rtype == rtype::A;
     let spare_authority = has_data && !query.question.dnssec_ok && answer.rcode() == rcode::NOERROR;
-    [Some(authorities), spare_authority.then_some(0)].into_iter().flatten().find_map(|authorities| {
-        let len = answer.wire_len_of(usize::from(answers) + usize::from(authorities))?;
-        (len <= room && len > 0).then_some(([answers, authorities, 0], len))
-    })
+    [Some(authorities), spare_authority.then_some(0)]
+        .into_iter()
+        .flatten()
+        .find_map(|authorities| {
+            let len = answer.wire_len_of(usize::from(answers) + usize::from(authorities))?;
+            (len <= room && len > 0).then_some(([answers, authorities, 0], len))
+        })
 }
 
 /// Appends a reply without records.
@@ -119,7 +186,10 @@ pub fn lower_ttls(reply: &mut [u8], seconds: u32) -> Option<()> {
             len => at += 1 + usize::from(len),
         }
     };
-    let records = [6, 8, 10].iter().map(|&at| be16(reply, at).map(usize::from)).sum::<Option<usize>>()?;
+    let records = [6, 8, 10]
+        .iter()
+        .map(|&at| be16(reply, at).map(usize::from))
+        .sum::<Option<usize>>()?;
     let mut at = skip_name(reply, HEADER)? + 4;
     for _ in 0..records {
         at = skip_name(reply, at)?;
@@ -132,11 +202,20 @@ pub fn lower_ttls(reply: &mut [u8], seconds: u32) -> Option<()> {
     Some(())
 }
 
-fn write_head(out: &mut Vec<u8>, query: &Query<'_>, flags: u16, [answers, authorities, additionals]: [u16; 3]) {
+fn write_head(
+    out: &mut Vec<u8>,
+    query: &Query<'_>,
+    flags: u16,
+    [answers, authorities, additionals]: [u16; 3],
+) {
     let flags = flags | flag::QR | flag::RA | query.flags & (flag::RD | flag::CD);
     let id = u16::from_be_bytes([query.message[0], query.message[1]]);
     let additionals = additionals.saturating_add(query.edns.is_some().into());
-    out.extend_from_slice([id, flags, 1, answers, authorities, additionals].map(u16::to_be_bytes).as_flattened());
+    out.extend_from_slice(
+        [id, flags, 1, answers, authorities, additionals]
+            .map(u16::to_be_bytes)
+            .as_flattened(),
+    );
     out.extend_from_slice(query.question_bytes());
 }
 
@@ -146,11 +225,22 @@ fn write_tail(out: &mut Vec<u8>, query: &Query<'_>, extended: Option<Extended>) 
     }
 }
 
-pub(super) fn write_opt(out: &mut Vec<u8>, rcode: u16, dnssec_ok: bool, extended: Option<Extended>) {
+pub(super) fn write_opt(
+    out: &mut Vec<u8>,
+    rcode: u16,
+    dnssec_ok: bool,
+    extended: Option<Extended>,
+) {
     const EXTENDED_ERROR: u16 = 15;
     out.push(0);
     let length = extended.map_or(0, |extended| 6 + extended.text.len() as u16);
-    for word in [rtype::OPT, UDP_PAYLOAD, rcode >> 4 << 8, u16::from(dnssec_ok) << 15, length] {
+    for word in [
+        rtype::OPT,
+        UDP_PAYLOAD,
+        rcode >> 4 << 8,
+        u16::from(dnssec_ok) << 15,
+        length,
+    ] {
         put16(out, word);
     }
     if let Some(Extended { code, text }) = extended {

@@ -70,7 +70,11 @@ struct Record<'a> {
 
 impl Response {
     /// Reads the response to `question`. The caller has checked its source and ID.
-    pub fn parse(message: &[u8], question: &Question, bounds: TtlBounds) -> Result<Self, BadResponse> {
+    pub fn parse(
+        message: &[u8],
+        question: &Question,
+        bounds: TtlBounds,
+    ) -> Result<Self, BadResponse> {
         let word = |at| be16(message, at).ok_or(BadResponse::Malformed);
         let (flags, questions, counts) = (word(2)?, word(4)?, [word(6)?, word(8)?, word(10)?]);
         if flags & (flag::QR | flag::OPCODE) != flag::QR {
@@ -79,12 +83,16 @@ impl Response {
         // A server that cannot read a query cannot echo its question.
         match (questions, flags & 0xf) {
             (0, rcode::FORMERR) => return Ok(Self::FormatError),
-            (0, code @ (rcode::SERVFAIL | rcode::NOTIMP | rcode::REFUSED)) => return Ok(Self::Failed(code)),
+            (0, code @ (rcode::SERVFAIL | rcode::NOTIMP | rcode::REFUSED)) => {
+                return Ok(Self::Failed(code));
+            }
             (1, _) => {}
             _ => return Err(BadResponse::Mismatch),
         }
         let echoed = query::read_question(&message[HEADER..]).ok_or(BadResponse::Malformed)?;
-        if (&echoed.name, echoed.rtype, echoed.class) != (&question.name, question.rtype, question.class) {
+        if (&echoed.name, echoed.rtype, echoed.class)
+            != (&question.name, question.rtype, question.class)
+        {
             return Err(BadResponse::Mismatch);
         }
         if flags & flag::TC != 0 {
@@ -99,7 +107,10 @@ impl Response {
                 records.push(read_record(&mut decoder, message, section, &mut names)?);
             }
         }
-        let extended = records.iter().find(|record| record.rtype == rtype::OPT).map_or(0, |opt| opt.ttl >> 24);
+        let extended = records
+            .iter()
+            .find(|record| record.rtype == rtype::OPT)
+            .map_or(0, |opt| opt.ttl >> 24);
         match (extended as u16) << 4 | flags & 0xf {
             code @ (rcode::NOERROR | rcode::NXDOMAIN | rcode::YXDOMAIN) => {
                 let has_data = select(&mut records, &names, question);
@@ -123,10 +134,17 @@ impl Names {
     fn new(question: &Question) -> Self {
         let mut bytes = Vec::with_capacity(512);
         bytes.extend_from_slice(question.name.wire());
-        Self { question: 0..bytes.len(), bytes }
+        Self {
+            question: 0..bytes.len(),
+            bytes,
+        }
     }
 
-    fn read(&mut self, decoder: &mut BinDecoder<'_>, message: &[u8]) -> Result<Range<usize>, BadResponse> {
+    fn read(
+        &mut self,
+        decoder: &mut BinDecoder<'_>,
+        message: &[u8],
+    ) -> Result<Range<usize>, BadResponse> {
         if message[decoder.index()..].starts_with(&TO_QUESTION) {
             decoder.read_slice(2)?;
             return Ok(self.question.clone());
@@ -152,10 +170,18 @@ fn read_record<'a>(
     names: &mut Names,
 ) -> Result<Record<'a>, BadResponse> {
     let owner = names.read(decoder, message)?;
-    let (rtype, class) = (decoder.read_u16()?.unverified(), decoder.read_u16()?.unverified());
-    let (ttl, length) = (decoder.read_u32()?.unverified(), usize::from(decoder.read_u16()?.unverified()));
+    let (rtype, class) = (
+        decoder.read_u16()?.unverified(),
+        decoder.read_u16()?.unverified(),
+    );
+    let (ttl, length) = (
+        decoder.read_u32()?.unverified(),
+        usize::from(decoder.read_u16()?.unverified()),
+    );
     let end = decoder.index() + length;
-    let data = message.get(decoder.index()..end).ok_or(BadResponse::Malformed)?;
+    let data = message
+        .get(decoder.index()..end)
+        .ok_or(BadResponse::Malformed)?;
     let (head, count, tail) = layout(rtype, class, data).ok_or(BadResponse::Malformed)?;
     let head = decoder.read_slice(head)?.unverified();
     let mut inner = [None, None];
@@ -166,9 +192,22 @@ fn read_record<'a>(
         let compress = rtype <= 15 || decoder.index() - start < name.len();
         *slot = Some((name, compress));
     }
-    let left = end.checked_sub(decoder.index()).filter(|&left| tail.is_none_or(|tail| tail == left));
-    let tail = decoder.read_slice(left.ok_or(BadResponse::Malformed)?)?.unverified();
-    Ok(Record { section, owner, rtype, class, ttl, head, names: inner, tail })
+    let left = end
+        .checked_sub(decoder.index())
+        .filter(|&left| tail.is_none_or(|tail| tail == left));
+    let tail = decoder
+        .read_slice(left.ok_or(BadResponse::Malformed)?)?
+        .unverified();
+    Ok(Record {
+        section,
+        owner,
+        rtype,
+        class,
+        ttl,
+        head,
+        names: inner,
+        tail,
+    })
 }
 
 /// Where a type's data may hold compressed names (RFC 3597 4): the bytes before them, their number, and the bytes
@@ -186,25 +225,36 @@ fn layout(rtype: u16, class: u16, data: &[u8]) -> Option<(usize, usize, Option<u
         30 => (0, 1, None),                   // NXT
         33 => (6, 1, Some(0)),                // SRV
         // NAPTR: two numbers and three strings
-        35 => ((0..3).try_fold(4, |at, _| Some(at + 1 + usize::from(*data.get(at)?)))?, 1, Some(0)),
+        35 => (
+            (0..3).try_fold(4, |at, _| Some(at + 1 + usize::from(*data.get(at)?)))?,
+            1,
+            Some(0),
+        ),
         _ => (0, 0, None),
     })
 }
 
 /// Drops the records that a client must not get, and says whether the rest hold data of the type that was asked.
 fn select(records: &mut Vec<Record<'_>>, names: &Names, question: &Question) -> bool {
-    let owns = |record: &Record<'_>, name: &[u8]| names.get(&record.owner).eq_ignore_ascii_case(name);
+    let owns =
+        |record: &Record<'_>, name: &[u8]| names.get(&record.owner).eq_ignore_ascii_case(name);
     let in_answer = |record: &Record<'_>| record.section == 0 && record.class == question.class;
     let (mut aliases, mut last) = (Vec::new(), question.name.wire());
     while question.rtype != rtype::CNAME && aliases.len() < MAX_CHAIN {
-        let alias = records.iter().find(|r| in_answer(r) && r.rtype == rtype::CNAME && owns(r, last));
-        let Some((target, _)) = alias.and_then(|alias| alias.names[0].as_ref()) else { break };
+        let alias = records
+            .iter()
+            .find(|r| in_answer(r) && r.rtype == rtype::CNAME && owns(r, last));
+        let Some((target, _)) = alias.and_then(|alias| alias.names[0].as_ref()) else {
+            break;
+        };
         aliases.push(std::mem::replace(&mut last, names.get(target)));
     }
     records.retain(|record| {
         let is_proof = matches!(record.rtype, rtype::RRSIG | rtype::NSEC | rtype::NSEC3);
         let was_asked = record.section == 0 && record.rtype == question.rtype;
-        if matches!(record.rtype, rtype::OPT | rtype::TSIG) || is_proof && !question.dnssec_ok && !was_asked {
+        if matches!(record.rtype, rtype::OPT | rtype::TSIG)
+            || is_proof && !question.dnssec_ok && !was_asked
+        {
             return false;
         }
         let mut chain = aliases.iter().chain([&last]);
@@ -212,16 +262,23 @@ fn select(records: &mut Vec<Record<'_>>, names: &Names, question: &Question) -> 
             || record.rtype == rtype::RRSIG && record.tail.starts_with(&rtype::DNAME.to_be_bytes());
         match record.section {
             0 if redirects => chain.any(|name| ends_with(name, names.get(&record.owner))),
-            0 => (in_answer(record) || question.class != CLASS_IN) && chain.any(|name| owns(record, name)),
+            0 => {
+                (in_answer(record) || question.class != CLASS_IN)
+                    && chain.any(|name| owns(record, name))
+            }
             _ => true,
         }
     });
     let asked = |record: &Record<'_>| in_answer(record) && record.rtype == question.rtype;
-    records.iter().any(|record| asked(record) && (owns(record, last) || owns(record, question.name.wire())))
+    records
+        .iter()
+        .any(|record| asked(record) && (owns(record, last) || owns(record, question.name.wire())))
 }
 
 fn ends_with(name: &[u8], zone: &[u8]) -> bool {
-    name.len().checked_sub(zone.len()).is_some_and(|at| name[at..].eq_ignore_ascii_case(zone))
+    name.len()
+        .checked_sub(zone.len())
+        .is_some_and(|at| name[at..].eq_ignore_ascii_case(zone))
 }
 
 /// Applies `bounds` to every TTL, and returns the entry's lifetime.
@@ -234,16 +291,29 @@ fn bound_ttls(records: &mut [Record<'_>], code: u16, has_data: bool, bounds: Ttl
         }
         if !positive && record.section == 1 && record.rtype == rtype::SOA {
             // RFC 2308 5: the SOA's TTL carries the lifetime of the denial.
-            record.ttl = record.ttl.min(be32(record.tail, 16).unwrap_or(0)).min(bounds.max_negative);
+            record.ttl = record
+                .ttl
+                .min(be32(record.tail, 16).unwrap_or(0))
+                .min(bounds.max_negative);
             has_soa = true;
         }
         record.ttl = record.ttl.min(bounds.max);
     }
     let cacheable = positive || has_soa && code != rcode::YXDOMAIN;
-    records.iter().map(|record| record.ttl).min().filter(|_| cacheable).unwrap_or(0)
+    records
+        .iter()
+        .map(|record| record.ttl)
+        .min()
+        .filter(|_| cacheable)
+        .unwrap_or(0)
 }
 
-fn write(records: &[Record<'_>], names: &Names, code: u16, authentic: bool) -> Result<Vec<u8>, BadResponse> {
+fn write(
+    records: &[Record<'_>],
+    names: &Names,
+    code: u16,
+    authentic: bool,
+) -> Result<Vec<u8>, BadResponse> {
     let mut message = Compressor::after_question(names.get(&names.question), 256);
     let (mut counts, mut ttls) = ([0; 3], Vec::with_capacity(records.len()));
     for record in records {

@@ -24,7 +24,9 @@ pub fn answer_section(reply: &[u8]) -> Option<Vec<TextRecord>> {
     for _ in 0..be16(reply, 4)? {
         hickory_proto::op::Query::read(&mut decoder).ok()?;
     }
-    (0..be16(reply, 6)?).map(|_| read_record(&mut decoder)).collect()
+    (0..be16(reply, 6)?)
+        .map(|_| read_record(&mut decoder))
+        .collect()
 }
 
 fn read_record(decoder: &mut BinDecoder<'_>) -> Option<TextRecord> {
@@ -38,12 +40,26 @@ fn read_record(decoder: &mut BinDecoder<'_>) -> Option<TextRecord> {
         Ok(RData::Unknown { .. } | RData::NULL(_)) | Err(_) => None,
         Ok(data) => {
             let mut text = String::new();
-            write!(text, "{data}").ok().map(|()| escaped(text.as_bytes(), b""))
+            write!(text, "{data}")
+                .ok()
+                .map(|()| escaped(text.as_bytes(), b""))
         }
     };
     // RFC 3597 5
-    let generic = || format!("\\# {length} {}", raw.iter().map(|byte| format!("{byte:02x}")).collect::<String>());
-    Some(TextRecord { name: name.to_string(), rtype: type_name(rtype), ttl, data: data.unwrap_or_else(generic) })
+    let generic = || {
+        format!(
+            "\\# {length} {}",
+            raw.iter()
+                .map(|byte| format!("{byte:02x}"))
+                .collect::<String>()
+        )
+    };
+    Some(TextRecord {
+        name: name.to_string(),
+        rtype: type_name(rtype),
+        ttl,
+        data: data.unwrap_or_else(generic),
+    })
 }
 
 fn quoted(mut data: &[u8]) -> Option<String> {
@@ -65,12 +81,21 @@ fn escaped(bytes: &[u8], special: &[u8]) -> String {
 }
 
 /// Types in use that hickory-proto has no name for.
-const OTHER_TYPES: [(&str, u16); 6] =
-    [("RP", 17), ("AFSDB", 18), ("LOC", 29), ("DNAME", 39), ("SPF", 99), ("URI", 256)];
+const OTHER_TYPES: [(&str, u16); 6] = [
+    ("RP", 17),
+    ("AFSDB", 18),
+    ("LOC", 29),
+    ("DNAME", 39),
+    ("SPF", 99),
+    ("URI", 256),
+];
 
 /// A type's mnemonic, or `TYPEn` (RFC 3597 5).
 pub fn type_name(rtype: u16) -> String {
-    match (OTHER_TYPES.iter().find(|(_, code)| *code == rtype), RecordType::from(rtype)) {
+    match (
+        OTHER_TYPES.iter().find(|(_, code)| *code == rtype),
+        RecordType::from(rtype),
+    ) {
         (Some((name, _)), _) => (*name).to_owned(),
         (None, RecordType::Unknown(_) | RecordType::ZERO) => format!("TYPE{rtype}"),
         (None, known) => known.to_string(),
@@ -83,13 +108,18 @@ pub fn parse_type(text: &str) -> Option<u16> {
     if let Some(number) = text.strip_prefix("TYPE") {
         return number.parse().ok();
     }
-    let other = OTHER_TYPES.iter().find(|(name, _)| *name == text).map(|(_, code)| *code);
+    let other = OTHER_TYPES
+        .iter()
+        .find(|(name, _)| *name == text)
+        .map(|(_, code)| *code);
     let is_word = text.bytes().all(|byte| byte.is_ascii_alphanumeric());
     other.or_else(|| is_word.then(|| text.parse::<RecordType>().ok().map(u16::from))?)
 }
 
 /// A response code's mnemonic.
 pub fn rcode_name(rcode: u16) -> &'static str {
-    let names = ["NOERROR", "FORMERR", "SERVFAIL", "NXDOMAIN", "NOTIMP", "REFUSED", "YXDOMAIN"];
+    let names = [
+        "NOERROR", "FORMERR", "SERVFAIL", "NXDOMAIN", "NOTIMP", "REFUSED", "YXDOMAIN",
+    ];
     names.get(usize::from(rcode)).copied().unwrap_or("OTHER")
 }

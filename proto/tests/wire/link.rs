@@ -5,31 +5,76 @@ use shardns_proto::link::{BadFrame, Client, Frame};
 
 /// A frame of each kind, with the bytes that other releases expect.
 pub(crate) fn golden() -> [(Frame<'static>, &'static [u8]); 8] {
-    let v4 = Client { address: [192, 0, 2, 1].into(), transport: Transport::Udp };
-    let v6 = Client { address: "2001:db8::1".parse().unwrap(), transport: Transport::Stream };
+    let v4 = Client {
+        address: [192, 0, 2, 1].into(),
+        transport: Transport::Udp,
+    };
+    let v6 = Client {
+        address: "2001:db8::1".parse().unwrap(),
+        transport: Transport::Stream,
+    };
     let (tag, message) = (0x0102_0304, b"hi");
     [
-        (Frame::Hello { version: 1, cluster: b"c" }, b"\0\0\0\x10\x01\0\0\0\0SDNL\0\x01c"),
+        (
+            Frame::Hello {
+                version: 1,
+                cluster: b"c",
+            },
+            b"\0\0\0\x10\x01\0\0\0\0SDNL\0\x01c",
+        ),
         (Frame::Ping, b"\0\0\0\x09\x02\0\0\0\0"),
         (Frame::Pong, b"\0\0\0\x09\x03\0\0\0\0"),
         (
-            Frame::Query { tag, client: v4, wants_scope: true, message },
+            Frame::Query {
+                tag,
+                client: v4,
+                wants_scope: true,
+                message,
+            },
             b"\0\0\0\x10\x04\x01\x02\x03\x04\x04\xc0\0\x02\x01hi",
         ),
         (
-            Frame::Query { tag, client: v6, wants_scope: false, message },
+            Frame::Query {
+                tag,
+                client: v6,
+                wants_scope: false,
+                message,
+            },
             b"\0\0\0\x1c\x04\x01\x02\x03\x04\x03\x20\x01\x0d\xb8\0\0\0\0\0\0\0\0\0\0\0\x01hi",
         ),
-        (Frame::Batch { tag, client: v4, message }, b"\0\0\0\x10\x05\x01\x02\x03\x04\0\xc0\0\x02\x01hi"),
-        (Frame::Reply { tag, scope: Some(24), message }, b"\0\0\0\x0c\x06\x01\x02\x03\x04\x18hi"),
-        (Frame::Reply { tag, scope: None, message: b"" }, b"\0\0\0\x0a\x06\x01\x02\x03\x04\xff"),
+        (
+            Frame::Batch {
+                tag,
+                client: v4,
+                message,
+            },
+            b"\0\0\0\x10\x05\x01\x02\x03\x04\0\xc0\0\x02\x01hi",
+        ),
+        (
+            Frame::Reply {
+                tag,
+                scope: Some(24),
+                message,
+            },
+            b"\0\0\0\x0c\x06\x01\x02\x03\x04\x18hi",
+        ),
+        (
+            Frame::Reply {
+                tag,
+                scope: None,
+                message: b"",
+            },
+            b"\0\0\0\x0a\x06\x01\x02\x03\x04\xff",
+        ),
     ]
 }
 
 #[test]
 fn a_stream_of_golden_frames_is_read_however_it_arrives() {
     let mut stream = Vec::new();
-    golden().iter().for_each(|(frame, _)| frame.write(&mut stream));
+    golden()
+        .iter()
+        .for_each(|(frame, _)| frame.write(&mut stream));
     let mut rest = &stream[..];
     for (frame, bytes) in golden() {
         assert!((0..bytes.len()).all(|length| Frame::parse(&rest[..length]) == Ok(None)));
@@ -41,8 +86,23 @@ fn a_stream_of_golden_frames_is_read_however_it_arrives() {
 #[test]
 fn a_message_can_be_written_in_place() {
     let mut out = Vec::new();
-    Frame::Reply { tag: 5, scope: None, message: b"a" }.write_with(&mut out, |out| out.push(b'b'));
-    assert_eq!(Frame::parse(&out), Ok(Some((Frame::Reply { tag: 5, scope: None, message: b"ab" }, 12))));
+    Frame::Reply {
+        tag: 5,
+        scope: None,
+        message: b"a",
+    }
+    .write_with(&mut out, |out| out.push(b'b'));
+    assert_eq!(
+        Frame::parse(&out),
+        Ok(Some((
+            Frame::Reply {
+                tag: 5,
+                scope: None,
+                message: b"ab"
+            },
+            12
+        )))
+    );
 }
 
 #[test]

@@ -33,7 +33,10 @@ fn text_is_read_as_people_write_it() {
 #[test]
 fn bad_text_is_refused_with_its_reason() {
     let long = |last| format!("{0}.{0}.{0}.{1}", "a".repeat(63), "a".repeat(last));
-    assert_eq!(Name::from_host(long(61).as_bytes()).unwrap().wire().len(), 255);
+    assert_eq!(
+        Name::from_host(long(61).as_bytes()).unwrap().wire().len(),
+        255
+    );
     for (text, error) in [
         ("", NameError::EmptyLabel),
         ("a..b", NameError::EmptyLabel),
@@ -52,7 +55,8 @@ fn bad_text_is_refused_with_its_reason() {
 
 #[test]
 fn a_zone_holds_whole_labels() {
-    let is_in = |name: &str, zone: &str| name.parse::<Name>().unwrap().is_in(&zone.parse().unwrap());
+    let is_in =
+        |name: &str, zone: &str| name.parse::<Name>().unwrap().is_in(&zone.parse().unwrap());
     assert!(is_in("a.b.c", "b.c") && is_in("b.c", "b.c") && is_in("c", "."));
     assert!(!is_in("ab.c", "b.c") && !is_in(r"a\001b.c", "b.c") && !is_in("c", "b.c"));
 }

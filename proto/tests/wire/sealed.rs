@@ -8,7 +8,12 @@ const BLOCKS: [&[u8]; 3] = [b"first", b"other", b"and a third"];
 fn file() -> Vec<u8> {
     let mut file = Vec::new();
     let mut writer = Writer::new(&mut file, MAGIC, 1).unwrap();
-    BLOCKS.iter().for_each(|block| writer.block(block).and_then(|()| writer.block(b"")).unwrap());
+    BLOCKS.iter().for_each(|block| {
+        writer
+            .block(block)
+            .and_then(|()| writer.block(b""))
+            .unwrap()
+    });
     writer.finish().unwrap();
     file
 }
@@ -37,10 +42,25 @@ fn each_kind_of_damage_is_named() {
         read(&file)
     };
     assert!(matches!(changed(|file| file[0] = 0), Err(ReadError::Magic)));
-    assert!(matches!(changed(|file| file[11] = 2), Err(ReadError::Version { found: 2, known: 1 })));
-    assert!(matches!(changed(|file| file[12] = 0xff), Err(ReadError::Damaged)));
-    assert!(matches!(changed(|file| file[12..].fill(0)), Err(ReadError::Damaged)));
+    assert!(matches!(
+        changed(|file| file[11] = 2),
+        Err(ReadError::Version { found: 2, known: 1 })
+    ));
+    assert!(matches!(
+        changed(|file| file[12] = 0xff),
+        Err(ReadError::Damaged)
+    ));
+    assert!(matches!(
+        changed(|file| file[12..].fill(0)),
+        Err(ReadError::Damaged)
+    ));
     // The first two blocks change places.
-    assert!(matches!(changed(|file| file[12..46].rotate_left(17)), Err(ReadError::Damaged)));
-    assert!((0..file().len()).all(|length| matches!(read(&file()[..length]), Err(ReadError::Truncated))));
+    assert!(matches!(
+        changed(|file| file[12..46].rotate_left(17)),
+        Err(ReadError::Damaged)
+    ));
+    assert!(
+        (0..file().len())
+            .all(|length| matches!(read(&file()[..length]), Err(ReadError::Truncated)))
+    );
 }

@@ -28,7 +28,9 @@ pub struct RoleArgs {
 }
 
 fn split_assignment(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(key, value)| (key.trim().into(), value.into())).ok_or("write it as KEY=VALUE")
+    text.split_once('=')
+        .map(|(key, value)| (key.trim().into(), value.into()))
+        .ok_or("write it as KEY=VALUE")
 }
 
 /// A configuration that cannot be used: where, and why.
@@ -57,7 +59,10 @@ struct Override {
 impl Source {
     /// The process's environment, over a file if there is one.
     pub fn with_environment(file: Option<PathBuf>) -> Self {
-        let mut source = Self { file, overrides: Vec::new() };
+        let mut source = Self {
+            file,
+            overrides: Vec::new(),
+        };
         source.add_environment(|name| std::env::var(name).ok());
         source
     }
@@ -66,18 +71,30 @@ impl Source {
     pub fn new(args: RoleArgs) -> Self {
         let mut source = Self::with_environment(args.config);
         for (key, text) in args.set {
-            source.overrides.push(Override { origin: format!("--set {key}"), key, text });
+            source.overrides.push(Override {
+                origin: format!("--set {key}"),
+                key,
+                text,
+            });
         }
         source.flag("--bind", "bind", args.bind);
         source.flag("--threads", "threads", args.threads);
-        source.flag("--join", "join", Some(args.join).filter(|join| !join.is_empty()));
+        source.flag(
+            "--join",
+            "join",
+            Some(args.join).filter(|join| !join.is_empty()),
+        );
         source
     }
 
     /// Lets `flag` override `key`, if it was given.
     pub fn flag(&mut self, flag: &str, key: &str, value: Option<impl serde::Serialize>) {
         if let Some(text) = value.and_then(|value| serde_json::to_string(&value).ok()) {
-            self.overrides.push(Override { origin: flag.into(), key: key.into(), text });
+            self.overrides.push(Override {
+                origin: flag.into(),
+                key: key.into(),
+                text,
+            });
         }
     }
 
@@ -89,7 +106,12 @@ impl Source {
     pub fn keys() -> Vec<String> {
         let top = serde_yaml::to_value(Config::default()).unwrap_or_default();
         let names = |section: &Value| -> Vec<String> {
-            section.as_mapping().into_iter().flatten().filter_map(|(key, _)| key.as_str().map(Into::into)).collect()
+            section
+                .as_mapping()
+                .into_iter()
+                .flatten()
+                .filter_map(|(key, _)| key.as_str().map(Into::into))
+                .collect()
         };
         let expand = |key: String| match names(&top[&key]) {
             inner if inner.is_empty() => vec![key],
@@ -102,10 +124,17 @@ impl Source {
     fn add_environment(&mut self, variable: impl Fn(&str) -> Option<String>) {
         for key in Self::keys() {
             let flag = (key == "upstreams").then(|| "upstream".to_owned());
-            for spelling in flag.into_iter().chain([key.replace('.', "_"), key.replace('.', "__")]) {
+            for spelling in flag
+                .into_iter()
+                .chain([key.replace('.', "_"), key.replace('.', "__")])
+            {
                 let origin = format!("SHARDNS_{}", spelling.to_uppercase());
                 if let Some(text) = variable(&origin).filter(|text| !text.is_empty()) {
-                    self.overrides.push(Override { origin, key: key.clone(), text });
+                    self.overrides.push(Override {
+                        origin,
+                        key: key.clone(),
+                        text,
+                    });
                 }
             }
         }
@@ -118,32 +147,52 @@ impl Source {
         };
         for change in &self.overrides {
             let place = change.origin.clone();
-            config = apply(&config, &change.key, &change.text).map_err(|problem| ConfigError { place, problem })?;
+            config = apply(&config, &change.key, &change.text)
+                .map_err(|problem| ConfigError { place, problem })?;
         }
         config.validate().map_err(|(key, problem)| {
-            let is_within = |change: &&Override| key.starts_with(&change.key) || change.key.starts_with(&key);
+            let is_within =
+                |change: &&Override| key.starts_with(&change.key) || change.key.starts_with(&key);
             let place = match (self.overrides.iter().rfind(is_within), &self.file) {
                 (Some(change), _) => change.origin.clone(),
                 (None, Some(path)) => place(path, position::line_of(&text, &key)),
                 (None, None) => "config".into(),
             };
-            ConfigError { place, problem: format!("{key} {problem}") }
+            ConfigError {
+                place,
+                problem: format!("{key} {problem}"),
+            }
         })?;
         Ok(config)
     }
 }
 
 fn place(path: &Path, line: Option<usize>) -> String {
-    line.map_or_else(|| path.display().to_string(), |line| format!("{}:{line}", path.display()))
+    line.map_or_else(
+        || path.display().to_string(),
+        |line| format!("{}:{line}", path.display()),
+    )
 }
 
 fn read_file(path: &Path) -> Result<(Config, String), ConfigError> {
-    let fail = |line, problem| ConfigError { place: place(path, line), problem };
+    let fail = |line, problem| ConfigError {
+        place: place(path, line),
+        problem,
+    };
     let text = read_text(path).map_err(|error| fail(None, error.to_string()))?;
     let mut config = serde_yaml::from_str::<Config>(&text).map_err(|error| {
         let line = error.location().map(|location| location.line());
-        let is_tabbed = line.and_then(|line| text.lines().nth(line - 1)).is_some_and(|line| line.starts_with('\t'));
-        fail(line, if is_tabbed { "YAML is indented with spaces, not tabs".into() } else { explain(&error) })
+        let is_tabbed = line
+            .and_then(|line| text.lines().nth(line - 1))
+            .is_some_and(|line| line.starts_with('\t'));
+        fail(
+            line,
+            if is_tabbed {
+                "YAML is indented with spaces, not tabs".into()
+            } else {
+                explain(&error)
+            },
+        )
     })?;
     config.anchor(path.parent().unwrap_or(Path::new("")));
     Ok((config, text))
@@ -153,39 +202,64 @@ fn read_file(path: &Path) -> Result<(Config, String), ConfigError> {
 fn explain(error: &serde_yaml::Error) -> String {
     let message = error.to_string();
     let Some((section, rest)) = message.split_once("unknown field `") else {
-        return message.split(" at line ").next().unwrap_or_default().to_owned();
+        return message
+            .split(" at line ")
+            .next()
+            .unwrap_or_default()
+            .to_owned();
     };
     let mut quoted = rest.split('`').step_by(2);
     let section = section.replace(": ", ".");
     let key = format!("{section}{}", quoted.next().unwrap_or_default());
-    unknown_key(&key, quoted.filter(|valid| !valid.is_empty()).map(|valid| format!("{section}{valid}")))
+    unknown_key(
+        &key,
+        quoted
+            .filter(|valid| !valid.is_empty())
+            .map(|valid| format!("{section}{valid}")),
+    )
 }
 
 fn unknown_key(key: &str, siblings: impl Iterator<Item = String>) -> String {
     let last = |key: &str| key.rsplit('.').next().unwrap_or_default().to_lowercase();
     // A key that is spelt right but stands in the wrong section is nearest of all.
-    let misplaced = Source::keys().into_iter().filter(|valid| last(valid) == last(key));
+    let misplaced = Source::keys()
+        .into_iter()
+        .filter(|valid| last(valid) == last(key));
     let nearest = |keys: &mut dyn Iterator<Item = String>| {
-        keys.max_by_key(|valid| (strsim::normalized_damerau_levenshtein(valid, &key.to_lowercase()) * 1e6) as u32)
+        keys.max_by_key(|valid| {
+            (strsim::normalized_damerau_levenshtein(valid, &key.to_lowercase()) * 1e6) as u32
+        })
     };
-    let nearest = nearest(&mut { misplaced }).or_else(|| nearest(&mut { siblings })).unwrap_or_default();
-    format!("unknown key {}; the nearest valid key is {nearest}", key.escape_debug())
+    let nearest = nearest(&mut { misplaced })
+        .or_else(|| nearest(&mut { siblings }))
+        .unwrap_or_default();
+    format!(
+        "unknown key {}; the nearest valid key is {nearest}",
+        key.escape_debug()
+    )
 }
 
 /// `config` with `key` set to `text`: YAML, a bare string, or a list with commas.
 fn apply(config: &Config, key: &str, text: &str) -> Result<Config, String> {
     let tree = serde_yaml::to_value(config).map_err(|error| error.to_string())?;
-    let Some(old) = key.split('.').try_fold(&tree, |section, step| section.get(step)) else {
+    let Some(old) = key
+        .split('.')
+        .try_fold(&tree, |section, step| section.get(step))
+    else {
         return Err(unknown_key(key, Source::keys().into_iter()));
     };
     let with = |value: Value| {
         let mut tree = tree.clone();
-        *key.split('.').fold(&mut tree, |section, step| &mut section[step]) = value;
+        *key.split('.')
+            .fold(&mut tree, |section, step| &mut section[step]) = value;
         serde_yaml::from_value::<Config>(tree).map_err(|error| explain(&error))
     };
     let yaml = serde_yaml::from_str::<Value>(text).unwrap_or_else(|_| text.into());
     if old.is_sequence() && !yaml.is_sequence() {
-        let items = text.split(',').map(str::trim).filter(|item| !item.is_empty());
+        let items = text
+            .split(',')
+            .map(str::trim)
+            .filter(|item| !item.is_empty());
         return with(items.collect()).or_else(|error| with(yaml).map_err(|_| error));
     }
     with(yaml).or_else(|error| with(text.into()).map_err(|_| error))
@@ -199,17 +273,32 @@ mod tests {
     fn load(text: impl AsRef<[u8]>, change: impl FnOnce(&mut Source)) -> Result<Config, String> {
         let folder = tempfile::tempdir().unwrap();
         std::fs::write(folder.path().join("c.yaml"), text).unwrap();
-        let mut source = Source { file: Some(folder.path().join("c.yaml")), overrides: Vec::new() };
+        let mut source = Source {
+            file: Some(folder.path().join("c.yaml")),
+            overrides: Vec::new(),
+        };
         change(&mut source);
-        source.load().map_err(|error| error.to_string().replace(&format!("{}/", folder.path().display()), ""))
+        source.load().map_err(|error| {
+            error
+                .to_string()
+                .replace(&format!("{}/", folder.path().display()), "")
+        })
     }
 
     #[test]
     fn flags_override_variables_which_override_the_file() {
         let config = load("threads: 1\nname: file\ncache:\n  min_ttl: 7\n", |source| {
-            let variables =
-                [("SHARDNS_THREADS", "2"), ("SHARDNS_NAME", "12"), ("SHARDNS_UPSTREAM", "::1, 127.0.0.1:5")];
-            source.add_environment(|name| variables.iter().find(|pair| pair.0 == name).map(|pair| pair.1.into()));
+            let variables = [
+                ("SHARDNS_THREADS", "2"),
+                ("SHARDNS_NAME", "12"),
+                ("SHARDNS_UPSTREAM", "::1, 127.0.0.1:5"),
+            ];
+            source.add_environment(|name| {
+                variables
+                    .iter()
+                    .find(|pair| pair.0 == name)
+                    .map(|pair| pair.1.into())
+            });
             source.flag("--threads", "threads", Some(3));
         })
         .unwrap();
@@ -217,7 +306,14 @@ mod tests {
             (config.threads, config.name.as_deref(), config.cache.min_ttl),
             (Some(3), Some("12"), Period::secs(7))
         );
-        assert_eq!(config.upstreams.iter().map(ToString::to_string).collect::<Vec<_>>(), ["[::1]:53", "127.0.0.1:5"]);
+        assert_eq!(
+            config
+                .upstreams
+                .iter()
+                .map(ToString::to_string)
+                .collect::<Vec<_>>(),
+            ["[::1]:53", "127.0.0.1:5"]
+        );
     }
 
     #[test]
@@ -227,16 +323,34 @@ mod tests {
                 "name: a\ncache:\n  max_memroy: 1G\n",
                 "c.yaml:3: unknown key cache.max_memroy; the nearest valid key is cache.max_memory",
             ),
-            ("max_memory: 1G\n", "c.yaml:1: unknown key max_memory; the nearest valid key is cache.max_memory"),
-            ("forward:\n- zon: a\n", "c.yaml:2: unknown key forward[0].zon; the nearest valid key is forward[0].zone"),
-            ("\ncache:\n  max_memory: lots\n", "c.yaml:3: cache.max_memory: \"lots\" is not a size"),
-            ("cache:\n  policy: lru\n  max_memory: 256\n", "c.yaml:3: cache.max_memory must be at least 1MiB"),
+            (
+                "max_memory: 1G\n",
+                "c.yaml:1: unknown key max_memory; the nearest valid key is cache.max_memory",
+            ),
+            (
+                "forward:\n- zon: a\n",
+                "c.yaml:2: unknown key forward[0].zon; the nearest valid key is forward[0].zone",
+            ),
+            (
+                "\ncache:\n  max_memory: lots\n",
+                "c.yaml:3: cache.max_memory: \"lots\" is not a size",
+            ),
+            (
+                "cache:\n  policy: lru\n  max_memory: 256\n",
+                "c.yaml:3: cache.max_memory must be at least 1MiB",
+            ),
             (
                 "views:\n- {name: a, clients: [10.0.0.1]}\n- {name: b, clients: []}\n",
                 "c.yaml:3: views[1].clients names no",
             ),
-            ("cache:\n\tpolicy: lru\n", "c.yaml:2: YAML is indented with spaces"),
-            ("upstreams: [dns.example]\n", "c.yaml:1: upstreams[0]: \"dns.example\" is not an upstream"),
+            (
+                "cache:\n\tpolicy: lru\n",
+                "c.yaml:2: YAML is indented with spaces",
+            ),
+            (
+                "upstreams: [dns.example]\n",
+                "c.yaml:1: upstreams[0]: \"dns.example\" is not an upstream",
+            ),
         ] {
             let error = load(text, |_| {}).unwrap_err();
             assert!(error.starts_with(expected), "{error}");
@@ -246,18 +360,34 @@ mod tests {
     #[test]
     fn files_of_windows_editors_load() {
         let text = "# caf\u{e9}\r\ncache:\r\n  max_memory: 1 GB\r\n";
-        let utf16 = |bytes: fn(u16) -> [u8; 2]| format!("\u{feff}{text}").encode_utf16().flat_map(bytes).collect();
+        let utf16 = |bytes: fn(u16) -> [u8; 2]| {
+            format!("\u{feff}{text}")
+                .encode_utf16()
+                .flat_map(bytes)
+                .collect()
+        };
         let latin1 = text.chars().map(|c| c as u8).collect();
-        for bytes in [format!("\u{feff}{text}").into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes), latin1]
-        {
-            assert_eq!(load(bytes, |_| {}).unwrap().cache.max_memory, Size(1_000_000_000));
+        for bytes in [
+            format!("\u{feff}{text}").into_bytes(),
+            utf16(u16::to_le_bytes),
+            utf16(u16::to_be_bytes),
+            latin1,
+        ] {
+            assert_eq!(
+                load(bytes, |_| {}).unwrap().cache.max_memory,
+                Size(1_000_000_000)
+            );
         }
     }
 
     #[test]
     fn sizes_are_read_as_kubernetes_and_people_write_them() {
-        for (text, bytes) in [("256MiB", 256 << 20), ("512Mi", 512 << 20), ("1G", 1_000_000_000), ("1.5 gib", 3 << 29)]
-        {
+        for (text, bytes) in [
+            ("256MiB", 256 << 20),
+            ("512Mi", 512 << 20),
+            ("1G", 1_000_000_000),
+            ("1.5 gib", 3 << 29),
+        ] {
             assert_eq!(text.parse(), Ok(Size(bytes)));
         }
     }

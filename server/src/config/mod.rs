@@ -278,18 +278,29 @@ impl Tls {
 type Violation = (String, String);
 
 fn require(holds: bool, key: &str, problem: impl Into<String>) -> Result<(), Violation> {
-    if holds { Ok(()) } else { Err((key.to_owned(), problem.into())) }
+    if holds {
+        Ok(())
+    } else {
+        Err((key.to_owned(), problem.into()))
+    }
 }
 
 impl Config {
     /// The number of workers: one for each core that the process may use, unless set.
     pub fn workers(&self) -> usize {
-        self.threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS))
+        self.threads.unwrap_or_else(|| {
+            std::thread::available_parallelism()
+                .map_or(1, usize::from)
+                .min(MAX_THREADS)
+        })
     }
 
     /// The CA, certificate and key for gRPC and the link. Doing without is an error if that traffic is `exposed` beyond
     /// loopback, unless the operator has said so.
-    pub fn cluster_tls(&self, exposed: Option<impl std::fmt::Display>) -> anyhow::Result<Option<[PathBuf; 3]>> {
+    pub fn cluster_tls(
+        &self,
+        exposed: Option<impl std::fmt::Display>,
+    ) -> anyhow::Result<Option<[PathBuf; 3]>> {
         match (self.tls.files(), exposed) {
             (None, Some(address)) if !self.cluster.insecure => anyhow::bail!(
                 "cluster traffic would use {address} without TLS; set tls.ca, tls.cert and tls.key (`shardns certs` makes \
@@ -301,7 +312,15 @@ impl Config {
 
     /// The top-level keys whose change to `new` has no effect before a restart.
     fn needs_restart(&self, new: &Self) -> Vec<&'static str> {
-        let sizing = |c: &Cache| (c.max_memory, c.max_entries, c.policy, c.snapshot_interval, c.hot_names.clone());
+        let sizing = |c: &Cache| {
+            (
+                c.max_memory,
+                c.max_entries,
+                c.policy,
+                c.snapshot_interval,
+                c.hot_names.clone(),
+            )
+        };
         [
             ("name", self.name != new.name),
             ("bind", self.bind != new.bind),
@@ -327,45 +346,127 @@ impl Config {
 
     /// Makes the paths of a config file relative to its folder.
     fn anchor(&mut self, folder: &Path) {
-        let Self { state_dir, upstream_ca, cache, tls, dns_tls, local, resolv_conf, .. } = self;
-        [state_dir, upstream_ca, &mut cache.hot_names, &mut tls.ca, &mut tls.cert, &mut tls.key]
-            .into_iter()
-            .chain([&mut dns_tls.cert, &mut dns_tls.key])
-            .flatten()
-            .chain([resolv_conf])
-            .chain(&mut local.hosts)
-            .chain(local.zones.iter_mut().map(|zone| &mut zone.file))
-            .for_each(|path| *path = folder.join(&*path));
+        let Self {
+            state_dir,
+            upstream_ca,
+            cache,
+            tls,
+            dns_tls,
+            local,
+            resolv_conf,
+            ..
+        } = self;
+        [
+            state_dir,
+            upstream_ca,
+            &mut cache.hot_names,
+            &mut tls.ca,
+            &mut tls.cert,
+            &mut tls.key,
+        ]
+        .into_iter()
+        .chain([&mut dns_tls.cert, &mut dns_tls.key])
+        .flatten()
+        .chain([resolv_conf])
+        .chain(&mut local.hosts)
+        .chain(local.zones.iter_mut().map(|zone| &mut zone.file))
+        .for_each(|path| *path = folder.join(&*path));
     }
 
     /// The rules that span keys, or that types do not express.
     fn validate(&self) -> Result<(), Violation> {
-        let Self { cache, cluster, limits, tls, dns_tls, listen, .. } = self;
-        for (key, name) in [("name", self.name.as_ref()), ("cluster.name", Some(&cluster.name))] {
-            require(name.is_none_or(|name| shardns_proto::is_member_name(name)), key, NAME_RULE)?;
+        let Self {
+            cache,
+            cluster,
+            limits,
+            tls,
+            dns_tls,
+            listen,
+            ..
+        } = self;
+        for (key, name) in [
+            ("name", self.name.as_ref()),
+            ("cluster.name", Some(&cluster.name)),
+        ] {
+            require(
+                name.is_none_or(|name| shardns_proto::is_member_name(name)),
+                key,
+                NAME_RULE,
+            )?;
         }
-        require((1..=MAX_THREADS).contains(&self.workers()), "threads", format!("must be 1 to {MAX_THREADS}"))?;
-        require(cache.max_memory.0 >= MIN_CACHE_MEMORY, "cache.max_memory", "must be at least 1MiB")?;
-        require(cache.min_ttl <= cache.max_ttl, "cache.min_ttl", "is above cache.max_ttl")?;
-        require(cluster.standby_percent <= 50, "cluster.standby_percent", "must be 0 to 50")?;
-        require(limits.grpc_message_size.0 >= 1 << 20, "limits.grpc_message_size", "must be at least 1MiB")?;
-        require(self.hot_answers.entries <= 1 << 20, "hot_answers.entries", "must be at most 1048576")?;
+        require(
+            (1..=MAX_THREADS).contains(&self.workers()),
+            "threads",
+            format!("must be 1 to {MAX_THREADS}"),
+        )?;
+        require(
+            cache.max_memory.0 >= MIN_CACHE_MEMORY,
+            "cache.max_memory",
+            "must be at least 1MiB",
+        )?;
+        require(
+            cache.min_ttl <= cache.max_ttl,
+            "cache.min_ttl",
+            "is above cache.max_ttl",
+        )?;
+        require(
+            cluster.standby_percent <= 50,
+            "cluster.standby_percent",
+            "must be 0 to 50",
+        )?;
+        require(
+            limits.grpc_message_size.0 >= 1 << 20,
+            "limits.grpc_message_size",
+            "must be at least 1MiB",
+        )?;
+        require(
+            self.hot_answers.entries <= 1 << 20,
+            "hot_answers.entries",
+            "must be at most 1048576",
+        )?;
         for (key, value) in [
             ("cache.max_entries", cache.max_entries.unwrap_or(1)),
-            ("cache.hot_names_per_second", cache.hot_names_per_second as usize),
-            ("cache.snapshot_interval", cache.snapshot_interval.0.map_or(1, |period| period.0.as_millis() as usize)),
-            ("cluster.handoff_per_second", cluster.handoff_per_second as usize),
-            ("shield.nxdomain_per_second", self.shield.nxdomain_per_second as usize),
+            (
+                "cache.hot_names_per_second",
+                cache.hot_names_per_second as usize,
+            ),
+            (
+                "cache.snapshot_interval",
+                cache
+                    .snapshot_interval
+                    .0
+                    .map_or(1, |period| period.0.as_millis() as usize),
+            ),
+            (
+                "cluster.handoff_per_second",
+                cluster.handoff_per_second as usize,
+            ),
+            (
+                "shield.nxdomain_per_second",
+                self.shield.nxdomain_per_second as usize,
+            ),
             ("limits.misses_in_flight", limits.misses_in_flight),
             ("limits.waiters_per_name", limits.waiters_per_name),
             ("limits.open_queries", limits.open_queries),
             ("limits.tcp_connections", limits.tcp_connections),
-            ("limits.tcp_connections_per_client", limits.tcp_connections_per_client),
-            ("limits.tcp_idle_timeout", limits.tcp_idle_timeout.0.as_millis() as usize),
-            ("limits.tcp_slow_timeout", limits.tcp_slow_timeout.0.as_millis() as usize),
+            (
+                "limits.tcp_connections_per_client",
+                limits.tcp_connections_per_client,
+            ),
+            (
+                "limits.tcp_idle_timeout",
+                limits.tcp_idle_timeout.0.as_millis() as usize,
+            ),
+            (
+                "limits.tcp_slow_timeout",
+                limits.tcp_slow_timeout.0.as_millis() as usize,
+            ),
             ("limits.batch_memory", limits.batch_memory.bytes()),
             ("limits.link_queue", limits.link_queue),
-            ("limits.client_queries_per_second", limits.client_queries_per_second.unwrap_or(1) as usize),
+            (
+                "limits.client_queries_per_second",
+                limits.client_queries_per_second.unwrap_or(1) as usize,
+            ),
             ("hot_answers.entries", self.hot_answers.entries),
         ] {
             require(value > 0, key, "must be above 0")?;
@@ -373,23 +474,51 @@ impl Config {
         let whole = tls.ca.is_some() == tls.cert.is_some() && tls.ca.is_some() == tls.key.is_some();
         require(whole, "tls", "needs all of ca, cert and key, or none")?;
         let served = dns_tls.cert.is_some() && dns_tls.key.is_some();
-        require(served || listen.dot.is_off(), "listen.dot", "needs dns_tls.cert and dns_tls.key")?;
-        require(served || listen.doh.is_off(), "listen.doh", "needs dns_tls.cert and dns_tls.key")?;
-        require(listen.grpc.is_off() || !listen.link.is_off() || self.join.is_empty(), "listen.link", LINK_RULE)?;
+        require(
+            served || listen.dot.is_off(),
+            "listen.dot",
+            "needs dns_tls.cert and dns_tls.key",
+        )?;
+        require(
+            served || listen.doh.is_off(),
+            "listen.doh",
+            "needs dns_tls.cert and dns_tls.key",
+        )?;
+        require(
+            listen.grpc.is_off() || !listen.link.is_off() || self.join.is_empty(),
+            "listen.link",
+            LINK_RULE,
+        )?;
         validate_routes("", &self.upstreams, &self.forward)?;
         self.validate_views()
     }
 
     fn validate_views(&self) -> Result<(), Violation> {
-        require(self.views.len() <= MAX_VIEWS, "views", format!("holds more than {MAX_VIEWS} views"))?;
+        require(
+            self.views.len() <= MAX_VIEWS,
+            "views",
+            format!("holds more than {MAX_VIEWS} views"),
+        )?;
         let (mut names, mut subnets) = (BTreeSet::new(), BTreeSet::new());
         for (index, view) in self.views.iter().enumerate() {
             let key = |key: &str| format!("views[{index}].{key}");
-            require(shardns_proto::is_member_name(&view.name), &key("name"), NAME_RULE)?;
-            require(names.insert(&view.name), &key("name"), format!("two views are named {}", view.name))?;
+            require(
+                shardns_proto::is_member_name(&view.name),
+                &key("name"),
+                NAME_RULE,
+            )?;
+            require(
+                names.insert(&view.name),
+                &key("name"),
+                format!("two views are named {}", view.name),
+            )?;
             require(!view.clients.is_empty(), &key("clients"), "names no subnet")?;
             for subnet in &view.clients {
-                require(subnets.insert(subnet.0), &key("clients"), format!("{subnet} is listed twice"))?;
+                require(
+                    subnets.insert(subnet.0),
+                    &key("clients"),
+                    format!("{subnet} is listed twice"),
+                )?;
             }
             validate_routes(&key(""), &view.upstreams, &view.forward)?;
         }
@@ -400,16 +529,39 @@ impl Config {
 const NAME_RULE: &str = "must be 1 to 253 printable ASCII characters without spaces";
 const LINK_RULE: &str = "cannot be off on a node that joins a cluster";
 
-fn validate_routes(prefix: &str, upstreams: &[Upstream], forward: &[Forward]) -> Result<(), Violation> {
+fn validate_routes(
+    prefix: &str,
+    upstreams: &[Upstream],
+    forward: &[Forward],
+) -> Result<(), Violation> {
     let too_many = format!("holds more than {MAX_UPSTREAMS} upstreams");
-    require(upstreams.len() <= MAX_UPSTREAMS, &format!("{prefix}upstreams"), &too_many)?;
+    require(
+        upstreams.len() <= MAX_UPSTREAMS,
+        &format!("{prefix}upstreams"),
+        &too_many,
+    )?;
     let mut zones = BTreeSet::new();
     for (index, rule) in forward.iter().enumerate() {
         let key = |key: &str| format!("{prefix}forward[{index}].{key}");
-        require(zones.insert(rule.zone.0.wire()), &key("zone"), format!("{} is forwarded twice", rule.zone))?;
-        require(!rule.upstreams.is_empty(), &key("upstreams"), "names no upstream")?;
-        require(rule.upstreams.len() <= MAX_UPSTREAMS, &key("upstreams"), &too_many)?;
-        let ordered = rule.min_ttl.zip(rule.max_ttl).is_none_or(|(min, max)| min <= max);
+        require(
+            zones.insert(rule.zone.0.wire()),
+            &key("zone"),
+            format!("{} is forwarded twice", rule.zone),
+        )?;
+        require(
+            !rule.upstreams.is_empty(),
+            &key("upstreams"),
+            "names no upstream",
+        )?;
+        require(
+            rule.upstreams.len() <= MAX_UPSTREAMS,
+            &key("upstreams"),
+            &too_many,
+        )?;
+        let ordered = rule
+            .min_ttl
+            .zip(rule.max_ttl)
+            .is_none_or(|(min, max)| min <= max);
         require(ordered, &key("min_ttl"), "is above max_ttl")?;
     }
     Ok(())

@@ -8,9 +8,17 @@ const FOUND: &str = "the key that is sought";
 
 /// The line of `key`, such as `views[0].name`, if the text has it.
 pub(super) fn line_of(text: &str, key: &str) -> Option<usize> {
-    let path = key.split(['.', '[', ']']).filter(|step| !step.is_empty()).collect::<Vec<_>>();
-    let error = Seek(&path).deserialize(serde_yaml::Deserializer::from_str(text)).err()?;
-    error.location().filter(|_| error.to_string().contains(FOUND)).map(|location| location.line())
+    let path = key
+        .split(['.', '[', ']'])
+        .filter(|step| !step.is_empty())
+        .collect::<Vec<_>>();
+    let error = Seek(&path)
+        .deserialize(serde_yaml::Deserializer::from_str(text))
+        .err()?;
+    error
+        .location()
+        .filter(|_| error.to_string().contains(FOUND))
+        .map(|location| location.line())
 }
 
 struct Seek<'a>(&'a [&'a str]);
@@ -27,19 +35,33 @@ impl<'de> Visitor<'de> for Seek<'_> {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if self.0.is_empty() { FOUND } else { "a section" })
+        f.write_str(if self.0.is_empty() {
+            FOUND
+        } else {
+            "a section"
+        })
     }
 
     fn visit_map<A: de::MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
-        let (step, rest) = self.0.split_first().ok_or_else(|| de::Error::custom(FOUND))?;
+        let (step, rest) = self
+            .0
+            .split_first()
+            .ok_or_else(|| de::Error::custom(FOUND))?;
         while let Some(key) = map.next_key::<String>()? {
-            if key == *step { map.next_value_seed(Seek(rest))? } else { map.next_value::<IgnoredAny>().map(drop)? }
+            if key == *step {
+                map.next_value_seed(Seek(rest))?
+            } else {
+                map.next_value::<IgnoredAny>().map(drop)?
+            }
         }
         Ok(())
     }
 
     fn visit_seq<A: de::SeqAccess<'de>>(self, mut list: A) -> Result<(), A::Error> {
-        let (step, rest) = self.0.split_first().ok_or_else(|| de::Error::custom(FOUND))?;
+        let (step, rest) = self
+            .0
+            .split_first()
+            .ok_or_else(|| de::Error::custom(FOUND))?;
         for _ in 0..step.parse().unwrap_or(0) {
             list.next_element::<IgnoredAny>()?;
         }

@@ -15,21 +15,42 @@ pub struct Reloader {
 
 impl Reloader {
     /// `files` are those that the role reads besides the config file. From here on SIGHUP no longer ends the process.
-    pub fn new(source: Source, config: &Config, files: impl IntoIterator<Item = PathBuf>) -> std::io::Result<Self> {
+    pub fn new(
+        source: Source,
+        config: &Config,
+        files: impl IntoIterator<Item = PathBuf>,
+    ) -> std::io::Result<Self> {
         let mut watcher = Watcher::new()?;
         watcher.watch(files.into_iter().chain(source.path().map(Into::into)));
-        Ok(Self { source, started_with: config.clone(), watcher })
+        Ok(Self {
+            source,
+            started_with: config.clone(),
+            watcher,
+        })
     }
 
     /// The next configuration that loads. The role applies it, and passes the outcome to [`Self::report`].
     pub async fn next(&mut self, files: impl Fn(&Config) -> Vec<PathBuf>) -> Config {
         loop {
             self.watcher.changed().await;
-            let Ok(config) = self.source.load().map_err(|error| Self::report(Err(error.into()))) else { continue };
-            self.watcher.watch(files(&config).into_iter().chain(self.source.path().map(Into::into)));
+            let Ok(config) = self
+                .source
+                .load()
+                .map_err(|error| Self::report(Err(error.into())))
+            else {
+                continue;
+            };
+            self.watcher.watch(
+                files(&config)
+                    .into_iter()
+                    .chain(self.source.path().map(Into::into)),
+            );
             let keys = self.started_with.needs_restart(&config);
             if !keys.is_empty() {
-                tracing::warn!("changes under {} take effect at the next restart", keys.join(", "));
+                tracing::warn!(
+                    "changes under {} take effect at the next restart",
+                    keys.join(", ")
+                );
             }
             return config;
         }

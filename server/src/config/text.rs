@@ -11,13 +11,20 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 pub fn decode_text<R: BufRead>(mut input: R) -> io::Result<impl Read + use<R>> {
     let unmarked = match input.fill_buf()? {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
-            return Err(io::Error::new(io::ErrorKind::InvalidData, "it is in UTF-32; save it as UTF-8"));
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidData,
+                "it is in UTF-32; save it as UTF-8",
+            ));
         }
         [1..=0x7f, 0, ..] => Some(UTF_16LE),
         [0, 1..=0x7f, ..] => Some(UTF_16BE),
         _ => None,
     };
-    Ok(DecodeReaderBytesBuilder::new().encoding(unmarked).utf8_passthru(true).strip_bom(true).build(input))
+    Ok(DecodeReaderBytesBuilder::new()
+        .encoding(unmarked)
+        .utf8_passthru(true)
+        .strip_bom(true)
+        .build(input))
 }
 
 /// Reads a whole file, with every kind of line ending as `\n`. Bytes of a legacy code page become U+FFFD, which is
@@ -25,5 +32,7 @@ pub fn decode_text<R: BufRead>(mut input: R) -> io::Result<impl Read + use<R>> {
 pub fn read_text(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
     decode_text(BufReader::new(File::open(path)?))?.read_to_end(&mut bytes)?;
-    Ok(String::from_utf8_lossy(&bytes).replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(String::from_utf8_lossy(&bytes)
+        .replace("\r\n", "\n")
+        .replace('\r', "\n"))
 }

@@ -45,7 +45,9 @@ impl FromStr for Upstream {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let (scheme, rest) = text.split_once("://").unwrap_or(("udp", text));
-        let (rest, name) = rest.split_once('#').map_or((rest, None), |(rest, name)| (rest, Some(name)));
+        let (rest, name) = rest
+            .split_once('#')
+            .map_or((rest, None), |(rest, name)| (rest, Some(name)));
         let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
         let port = match scheme {
             "udp" | "tcp" => 53,
@@ -59,10 +61,14 @@ impl FromStr for Upstream {
             ("udp", "", None) => Protocol::Udp,
             ("tcp", "", None) => Protocol::Tcp,
             ("tls", "", _) => Protocol::Tls { name: certified },
-            ("https", "", _) => Protocol::Https { name: certified, path: "/dns-query".into() },
-            ("https", _, _) if path.parse::<hyper::Uri>().is_ok() => {
-                Protocol::Https { name: certified, path: path.into() }
-            }
+            ("https", "", _) => Protocol::Https {
+                name: certified,
+                path: "/dns-query".into(),
+            },
+            ("https", _, _) if path.parse::<hyper::Uri>().is_ok() => Protocol::Https {
+                name: certified,
+                path: path.into(),
+            },
             _ => return Err("only https takes a path, and only tls and https a #name".into()),
         };
         let is_encrypted = match &protocol {
@@ -75,7 +81,9 @@ impl FromStr for Upstream {
         };
         let host = match address(host, port)? {
             Some(address) => Host::Address(address),
-            None if is_encrypted && Name::from_host(host.as_bytes()).is_some() => Host::Name(host.into(), port),
+            None if is_encrypted && Name::from_host(host.as_bytes()).is_some() => {
+                Host::Name(host.into(), port)
+            }
             None => return Err("write it as IP or IP:PORT".into()),
         };
         Ok(Self { protocol, host })
@@ -85,11 +93,20 @@ impl FromStr for Upstream {
 /// Reads an address, which may name its interface as in `fe80::1%eth0`.
 fn address(host: &str, port: u16) -> Result<Option<SocketAddr>, String> {
     let Some((host, interface)) = host.split_once('%') else {
-        return Ok(host.parse::<IpAddr>().ok().map(|address| SocketAddr::new(address, port)));
+        return Ok(host
+            .parse::<IpAddr>()
+            .ok()
+            .map(|address| SocketAddr::new(address, port)));
     };
-    let index = interface.parse().ok().or_else(|| crate::socket::interface_index(interface));
+    let index = interface
+        .parse()
+        .ok()
+        .or_else(|| crate::socket::interface_index(interface));
     let index = index.ok_or_else(|| format!("there is no interface {interface:?}"))?;
-    Ok(host.parse().ok().map(|address| SocketAddrV6::new(address, port, 0, index).into()))
+    Ok(host
+        .parse()
+        .ok()
+        .map(|address| SocketAddrV6::new(address, port, 0, index).into()))
 }
 
 impl fmt::Display for Upstream {

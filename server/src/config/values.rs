@@ -11,7 +11,10 @@ use serde::{Deserialize, Serialize, Serializer};
 use shardns_proto::dns::Name;
 
 /// Reads any YAML scalar through `FromStr`. Failing inside the visitor is what gives an error its line.
-pub(super) struct Scalar<T>(pub(super) &'static str, pub(super) std::marker::PhantomData<T>);
+pub(super) struct Scalar<T>(
+    pub(super) &'static str,
+    pub(super) std::marker::PhantomData<T>,
+);
 
 impl<T: FromStr<Err = String>> Visitor<'_> for Scalar<T> {
     type Value = T;
@@ -21,7 +24,9 @@ impl<T: FromStr<Err = String>> Visitor<'_> for Scalar<T> {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
-        text.trim().parse().map_err(|why| E::custom(format!("{text:?} is not {}: {why}", self.0)))
+        text.trim()
+            .parse()
+            .map_err(|why| E::custom(format!("{text:?} is not {}: {why}", self.0)))
     }
 
     fn visit_u64<E: de::Error>(self, number: u64) -> Result<T, E> {
@@ -44,7 +49,10 @@ macro_rules! as_text {
 
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                deserializer.deserialize_any($crate::config::values::Scalar($what, std::marker::PhantomData))
+                deserializer.deserialize_any($crate::config::values::Scalar(
+                    $what,
+                    std::marker::PhantomData,
+                ))
             }
         }
     };
@@ -66,13 +74,25 @@ impl FromStr for Size {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+        let (number, unit) = text.split_at(
+            text.find(|c: char| !c.is_ascii_digit() && c != '.')
+                .unwrap_or(text.len()),
+        );
         let unit = unit.trim().to_ascii_lowercase();
         let unit = unit.strip_suffix('b').unwrap_or(&unit);
-        let (prefix, base) = unit.strip_suffix('i').map_or((unit, 1000f64), |prefix| (prefix, 1024.0));
-        let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == prefix);
-        let size = number.parse::<f64>().ok().zip(power).map(|(number, power)| number * base.powi(power as i32));
-        size.map(|size| Self(size as u64)).ok_or_else(|| "write it like 256MiB, 512Mi or 1 GB".into())
+        let (prefix, base) = unit
+            .strip_suffix('i')
+            .map_or((unit, 1000f64), |prefix| (prefix, 1024.0));
+        let power = ["", "k", "m", "g", "t"]
+            .iter()
+            .position(|known| *known == prefix);
+        let size = number
+            .parse::<f64>()
+            .ok()
+            .zip(power)
+            .map(|(number, power)| number * base.powi(power as i32));
+        size.map(|size| Self(size as u64))
+            .ok_or_else(|| "write it like 256MiB, 512Mi or 1 GB".into())
     }
 }
 
@@ -102,7 +122,11 @@ impl FromStr for Period {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        match text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text)) {
+        match text
+            .parse()
+            .map(Duration::from_secs)
+            .or_else(|_| humantime::parse_duration(text))
+        {
             Ok(period) if period.as_secs() <= u32::MAX.into() => Ok(Self(period)),
             Ok(_) => Err("it is too long".into()),
             Err(_) => Err("write it like 30s, 5m or 24h".into()),
@@ -125,7 +149,11 @@ impl FromStr for OrNever {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        Ok(Self(if text == "never" { None } else { Some(text.parse()?) }))
+        Ok(Self(if text == "never" {
+            None
+        } else {
+            Some(text.parse()?)
+        }))
     }
 }
 
@@ -146,9 +174,11 @@ as_text!(Subnet, "a subnet");
 impl Subnet {
     /// Loopback, and the private (RFC 1918, 4193), shared (RFC 6598) and link-local ranges.
     pub(super) fn private() -> Vec<Self> {
-        let ranges =
-            "127.0.0.0/8 10.0.0.0/8 172.16.0.0/12 192.168.0.0/16 100.64.0.0/10 169.254.0.0/16 ::1 fc00::/7 fe80::/10";
-        ranges.split(' ').filter_map(|range| range.parse().ok()).collect()
+        let ranges = "127.0.0.0/8 10.0.0.0/8 172.16.0.0/12 192.168.0.0/16 100.64.0.0/10 169.254.0.0/16 ::1 fc00::/7 fe80::/10";
+        ranges
+            .split(' ')
+            .filter_map(|range| range.parse().ok())
+            .collect()
     }
 }
 
@@ -156,8 +186,12 @@ impl FromStr for Subnet {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let subnet = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        subnet.map(|subnet| Self(subnet.trunc())).map_err(|_| "write it like 10.0.0.0/8 or fd00::/8".into())
+        let subnet = text
+            .parse::<IpNet>()
+            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        subnet
+            .map(|subnet| Self(subnet.trunc()))
+            .map_err(|_| "write it like 10.0.0.0/8 or fd00::/8".into())
     }
 }
 
@@ -182,7 +216,9 @@ impl FromStr for Domain {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        text.parse::<Name>().map(Self).map_err(|error| error.to_string())
+        text.parse::<Name>()
+            .map(Self)
+            .map_err(|error| error.to_string())
     }
 }
 
@@ -202,7 +238,11 @@ as_text!(JoinTarget, "an address to join");
 
 impl JoinTarget {
     pub fn is_loopback(&self) -> bool {
-        self.host == "localhost" || self.host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
+        self.host == "localhost"
+            || self
+                .host
+                .parse::<IpAddr>()
+                .is_ok_and(|address| address.is_loopback())
     }
 }
 
@@ -214,23 +254,34 @@ impl FromStr for JoinTarget {
         if host.parse::<IpAddr>().is_err() && Name::from_host(host.as_bytes()).is_none() {
             return Err("write it as HOST:PORT".into());
         }
-        Ok(Self { host: host.into(), port })
+        Ok(Self {
+            host: host.into(),
+            port,
+        })
     }
 }
 
 impl fmt::Display for JoinTarget {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { host, port } = self;
-        if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
+        if host.contains(':') {
+            write!(f, "[{host}]:{port}")
+        } else {
+            write!(f, "{host}:{port}")
+        }
     }
 }
 
 /// Splits `host`, `host:port`, `[v6]`, `[v6]:port` or a bare IPv6 address.
 pub(super) fn split_host_port(text: &str, default: u16) -> Result<(&str, u16), String> {
     let (host, port) = match text.rsplit_once(':') {
-        Some((host, port)) if host.ends_with(']') || !host.contains(':') => {
-            (host, port.parse().ok().filter(|&port| port > 0).ok_or("the port must be 1 to 65535")?)
-        }
+        Some((host, port)) if host.ends_with(']') || !host.contains(':') => (
+            host,
+            port.parse()
+                .ok()
+                .filter(|&port| port > 0)
+                .ok_or("the port must be 1 to 65535")?,
+        ),
         _ => (text, default),
     };
     Ok((host.trim_start_matches('[').trim_end_matches(']'), port))
@@ -245,9 +296,15 @@ impl FromStr for Endpoint {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let whole = text.parse::<SocketAddr>().map(|address| Self(Some(address.ip()), address.port()));
-        let endpoint = whole.ok().or_else(|| text.parse().ok().map(|port| Self(None, port)));
-        endpoint.filter(|endpoint| endpoint.1 > 0).ok_or_else(|| "write it like 53, 10.0.0.1:53, [::]:53 or off".into())
+        let whole = text
+            .parse::<SocketAddr>()
+            .map(|address| Self(Some(address.ip()), address.port()));
+        let endpoint = whole
+            .ok()
+            .or_else(|| text.parse().ok().map(|port| Self(None, port)));
+        endpoint
+            .filter(|endpoint| endpoint.1 > 0)
+            .ok_or_else(|| "write it like 53, 10.0.0.1:53, [::]:53 or off".into())
     }
 }
 
@@ -274,7 +331,9 @@ impl Listen {
     }
 
     pub fn addresses(&self, bind: IpAddr) -> impl Iterator<Item = SocketAddr> {
-        self.0.iter().map(move |endpoint| SocketAddr::new(endpoint.0.unwrap_or(bind), endpoint.1))
+        self.0
+            .iter()
+            .map(move |endpoint| SocketAddr::new(endpoint.0.unwrap_or(bind), endpoint.1))
     }
 }
 
@@ -302,7 +361,8 @@ impl<'de> Visitor<'de> for ListenVisitor {
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Listen, E> {
         match text {
             "off" => Ok(Listen::default()),
-            _ => Endpoint::deserialize(de::value::StrDeserializer::new(text)).map(|endpoint| Listen(vec![endpoint])),
+            _ => Endpoint::deserialize(de::value::StrDeserializer::new(text))
+                .map(|endpoint| Listen(vec![endpoint])),
         }
     }
 

@@ -44,14 +44,25 @@ fn stamp(path: &Path) -> Stamp {
 impl Watcher {
     /// From here on SIGHUP no longer ends the process.
     pub(super) fn new() -> io::Result<Self> {
-        Ok(Self { hangup: signal(SignalKind::hangup())?, files: Vec::new() })
+        Ok(Self {
+            hangup: signal(SignalKind::hangup())?,
+            files: Vec::new(),
+        })
     }
 
     /// Watches `files` in place of the ones before. Call it before they are read, so that no change is missed.
     pub(super) fn watch(&mut self, files: impl IntoIterator<Item = PathBuf>) {
-        let known =
-            |path: &Path| self.files.iter().find(|file| file.0 == path).map_or_else(|| stamp(path), |file| file.1);
-        self.files = files.into_iter().map(|path| (known(&path), path)).map(|(stamp, path)| (path, stamp)).collect();
+        let known = |path: &Path| {
+            self.files
+                .iter()
+                .find(|file| file.0 == path)
+                .map_or_else(|| stamp(path), |file| file.1)
+        };
+        self.files = files
+            .into_iter()
+            .map(|path| (known(&path), path))
+            .map(|(stamp, path)| (path, stamp))
+            .collect();
     }
 
     /// Waits for SIGHUP, or for a change that has lasted a whole poll, so that a half-written file is not loaded.
@@ -59,9 +70,17 @@ impl Watcher {
         let mut last = Vec::new();
         loop {
             let hangup = tokio::time::timeout(POLL, self.hangup.recv()).await.is_ok();
-            let now = self.files.iter().map(|(path, _)| stamp(path)).collect::<Vec<_>>();
+            let now = self
+                .files
+                .iter()
+                .map(|(path, _)| stamp(path))
+                .collect::<Vec<_>>();
             if hangup || now == last && !self.files.iter().map(|file| &file.1).eq(&now) {
-                return self.files.iter_mut().zip(now).for_each(|(file, stamp)| file.1 = stamp);
+                return self
+                    .files
+                    .iter_mut()
+                    .zip(now)
+                    .for_each(|(file, stamp)| file.1 = stamp);
             }
             last = now;
         }

@@ -38,16 +38,32 @@ impl<F: Future + 'static> hyper::rt::Executor<F> for OnThisWorker {
     }
 }
 
-pub(super) async fn serve<S: Service>(stream: Box<dyn Stream>, address: IpAddr, front: Rc<Front<S>>) -> io::Result<()> {
-    let (idle, asked_at) = (front.gate.limits.tcp_idle_timeout.0, Rc::new(Cell::new(Now::read())));
+pub(super) async fn serve<S: Service>(
+    stream: Box<dyn Stream>,
+    address: IpAddr,
+    front: Rc<Front<S>>,
+) -> io::Result<()> {
+    let (idle, asked_at) = (
+        front.gate.limits.tcp_idle_timeout.0,
+        Rc::new(Cell::new(Now::read())),
+    );
     let service = hyper::service::service_fn(|request| {
         asked_at.set(Now::read());
         let front = front.clone();
-        async move { Ok::<_, Infallible>(answer(request, address, &front).await.unwrap_or_else(failure)) }
+        async move {
+            Ok::<_, Infallible>(
+                answer(request, address, &front)
+                    .await
+                    .unwrap_or_else(failure),
+            )
+        }
     });
     let mut builder = auto::Builder::new(OnThisWorker);
     builder.http1().max_buf_size(MAX_HEADERS);
-    builder.http2().max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADERS as u32);
+    builder
+        .http2()
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_header_list_size(MAX_HEADERS as u32);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
     while let Some(left) = idle.checked_sub(Now::read().since(asked_at.get())) {
         if let Ok(end) = tokio::time::timeout(left, &mut connection).await {
@@ -56,7 +72,9 @@ pub(super) async fn serve<S: Service>(stream: Box<dyn Stream>, address: IpAddr, 
     }
     Counter::LimitIdle.add();
     connection.as_mut().graceful_shutdown();
-    tokio::time::timeout(LAST_REPLIES, connection).await?.map_err(io::Error::other)
+    tokio::time::timeout(LAST_REPLIES, connection)
+        .await?
+        .map_err(io::Error::other)
 }
 
 async fn answer<S: Service>(
@@ -70,22 +88,39 @@ async fn answer<S: Service>(
     let query = match *request.method() {
         Method::GET => {
             let text = query_parameter(request.uri(), "dns").ok_or(StatusCode::BAD_REQUEST)?;
-            let decoded = data_encoding::BASE64URL_NOPAD.decode(text.trim_end_matches('=').as_bytes());
+            let decoded =
+                data_encoding::BASE64URL_NOPAD.decode(text.trim_end_matches('=').as_bytes());
             decoded.map_err(|_| StatusCode::BAD_REQUEST)?.into()
         }
-        Method::POST if request.headers().get(CONTENT_TYPE).is_some_and(|kind| kind == MEDIA_TYPE) => {
+        Method::POST
+            if request
+                .headers()
+                .get(CONTENT_TYPE)
+                .is_some_and(|kind| kind == MEDIA_TYPE) =>
+        {
             let body = Limited::new(request.into_body(), MAX_QUERY).collect();
             let body = tokio::time::timeout(front.gate.limits.tcp_slow_timeout.0, body).await;
-            body.map_err(|_| StatusCode::REQUEST_TIMEOUT)?.map_err(|_| StatusCode::PAYLOAD_TOO_LARGE)?.to_bytes()
+            body.map_err(|_| StatusCode::REQUEST_TIMEOUT)?
+                .map_err(|_| StatusCode::PAYLOAD_TOO_LARGE)?
+                .to_bytes()
         }
         Method::POST => return Err(StatusCode::UNSUPPORTED_MEDIA_TYPE),
         _ => return Err(StatusCode::METHOD_NOT_ALLOWED),
     };
-    let reply = front.ask(&query, address).recv().await.ok_or(StatusCode::BAD_REQUEST)?;
+    let reply = front
+        .ask(&query, address)
+        .recv()
+        .await
+        .ok_or(StatusCode::BAD_REQUEST)?;
     let mut response = Response::new(Full::from(reply));
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(MEDIA_TYPE));
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static(MEDIA_TYPE));
     // A reply depends on its client's view, and no HTTP cache may keep it past a TTL or a flush (RFC 8484 5.1).
-    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("private, max-age=0"));
+    response.headers_mut().insert(
+        CACHE_CONTROL,
+        HeaderValue::from_static("private, max-age=0"),
+    );
     Ok(response)
 }
 

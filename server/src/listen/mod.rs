@@ -37,19 +37,32 @@ pub struct Sockets {
 
 impl Sockets {
     pub fn bind(config: &Config) -> anyhow::Result<Self> {
-        let mut sockets = Self { udp: Vec::new(), tcp: Vec::new(), certificate: Certificate::load(&config.dns_tls)? };
+        let mut sockets = Self {
+            udp: Vec::new(),
+            tcp: Vec::new(),
+            certificate: Certificate::load(&config.dns_tls)?,
+        };
         for (key, protocol, listen) in [
             ("dns", Protocol::Dns, &config.listen.dns),
             ("batch", Protocol::Batch, &config.listen.batch),
             ("dot", Protocol::Dot, &config.listen.dot),
             ("doh", Protocol::Doh, &config.listen.doh),
         ] {
-            for address in listen.addresses(config.bind).filter(|_| matches!(protocol, Protocol::Dns | Protocol::Batch))
+            for address in listen
+                .addresses(config.bind)
+                .filter(|_| matches!(protocol, Protocol::Dns | Protocol::Batch))
             {
                 let bound = socket::bind_udp(address, config.workers());
-                sockets.udp.push((protocol, bound.map_err(|error| bind_error(key, address, &error))?));
+                sockets.udp.push((
+                    protocol,
+                    bound.map_err(|error| bind_error(key, address, &error))?,
+                ));
             }
-            sockets.tcp.extend(bind(key, listen, config.bind)?.into_iter().map(|listener| (protocol, listener)));
+            sockets.tcp.extend(
+                bind(key, listen, config.bind)?
+                    .into_iter()
+                    .map(|listener| (protocol, listener)),
+            );
         }
         Ok(sockets)
     }
@@ -65,14 +78,22 @@ impl Sockets {
             let (workers, certificate) = (workers.clone(), self.certificate.clone());
             tokio::spawn(accept(listener, move |stream, peer| {
                 let gate = workers.gate();
-                let table = if gate.allows(peer.ip()) { &gate.connections } else { &gate.strangers };
-                let (Some(seat), Ok(stream)) = (table.admit(peer.ip()), stream.into_std()) else { return };
-                let tls = certificate.as_ref().and_then(|certificate| certificate.acceptor(protocol));
+                let table = if gate.allows(peer.ip()) {
+                    &gate.connections
+                } else {
+                    &gate.strangers
+                };
+                let (Some(permit), Ok(stream)) = (table.admit(peer.ip()), stream.into_std()) else {
+                    return;
+                };
+                let tls = certificate
+                    .as_ref()
+                    .and_then(|certificate| certificate.acceptor(protocol));
                 drop(workers.spawn(move |front| async move {
                     if let Err(error) = tcp::serve(stream, peer.ip(), protocol, tls, front).await {
                         tracing::debug!(%peer, %error, "a client's connection ended");
                     }
-                    drop(seat);
+                    drop(permit);
                 }));
             }));
         }
@@ -94,13 +115,17 @@ fn bind_error(key: &str, address: SocketAddr, error: &io::Error) -> anyhow::Erro
     let (port, ip) = (address.port(), address.ip());
     match error.kind() {
         io::ErrorKind::AddrInUse => {
-            anyhow!("port {port} on {ip} is in use; move it with --set listen.{key}=PORT, or use --bind")
+            anyhow!(
+                "port {port} on {ip} is in use; move it with --set listen.{key}=PORT, or use --bind"
+            )
         }
         io::ErrorKind::AddrNotAvailable => {
             anyhow!("{ip} is not an address of this host; change --bind or listen.{key}")
         }
         io::ErrorKind::PermissionDenied => {
-            anyhow!("port {port} needs CAP_NET_BIND_SERVICE; grant that, or move it with --set listen.{key}=PORT")
+            anyhow!(
+                "port {port} needs CAP_NET_BIND_SERVICE; grant that, or move it with --set listen.{key}=PORT"
+            )
         }
         _ => anyhow!("cannot listen on {address} (listen.{key}): {error}"),
     }
@@ -113,7 +138,10 @@ pub async fn accept(listener: TcpListener, mut take: impl FnMut(TcpStream, Socke
             Ok((stream, peer)) => {
                 // It fails only on a connection that is already broken, which its first read will show.
                 let _ = stream.set_nodelay(true);
-                take(stream, SocketAddr::new(peer.ip().to_canonical(), peer.port()));
+                take(
+                    stream,
+                    SocketAddr::new(peer.ip().to_canonical(), peer.port()),
+                );
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) => {

@@ -35,12 +35,27 @@ pub(super) async fn serve<S: Service>(
         }
         None => Box::new(stream),
     };
-    let party = Party::Client { idle, slow, memory: front.gate.batch_memory.clone() };
-    let (client, outbox) = (Client { address, transport: Transport::Stream }, Rc::new(Outbox::default()));
+    let party = Party::Client {
+        idle,
+        slow,
+        memory: front.gate.batch_memory.clone(),
+    };
+    let (client, outbox) = (
+        Client {
+            address,
+            transport: Transport::Stream,
+        },
+        Rc::new(Outbox::default()),
+    );
     match protocol {
         Protocol::Doh => doh::serve(stream, address, front).await,
         Protocol::Batch => {
-            let mut reader = BatchReader { front: &front, client, room: None, refused: None };
+            let mut reader = BatchReader {
+                front: &front,
+                client,
+                room: None,
+                refused: None,
+            };
             stream::drive(stream, &outbox, party, |bytes, now| {
                 reader.read(bytes, now, &Responder::batch_stream(&outbox))
             })
@@ -48,7 +63,9 @@ pub(super) async fn serve<S: Service>(
         }
         Protocol::Dns | Protocol::Dot => {
             let read = |bytes: &[u8], now| {
-                let Some(message) = stream::dns_message(bytes) else { return Step::Incomplete };
+                let Some(message) = stream::dns_message(bytes) else {
+                    return Step::Incomplete;
+                };
                 front.dns(message, client, now, &Responder::dns_stream(&outbox));
                 Step::Consumed(2 + message.len())
             };
@@ -97,10 +114,18 @@ impl<S: Service> BatchReader<'_, S> {
         }
         if length > READ_SIZE && self.room.is_none() {
             let gate = &self.front.gate;
-            self.room = gate.allows(self.client.address).then(|| gate.batch_memory.take(length)).flatten();
+            self.room = gate
+                .allows(self.client.address)
+                .then(|| gate.batch_memory.take(length))
+                .flatten();
             if self.room.is_none() {
                 let number = u32::from_be_bytes([bytes[8], bytes[9], bytes[10], bytes[11]]);
-                self.refused = Some(Refused { number, left: length - batch::HEADER, name_left: 0, names: 0 });
+                self.refused = Some(Refused {
+                    number,
+                    left: length - batch::HEADER,
+                    name_left: 0,
+                    names: 0,
+                });
                 return Step::Consumed(batch::HEADER);
             }
         }
@@ -108,7 +133,9 @@ impl<S: Service> BatchReader<'_, S> {
     }
 
     fn skip(&mut self, bytes: &[u8], responder: &Responder) -> Step {
-        let Some(mut refused) = self.refused.take() else { return Step::Incomplete };
+        let Some(mut refused) = self.refused.take() else {
+            return Step::Incomplete;
+        };
         let bytes = &bytes[..bytes.len().min(refused.left)];
         let mut at = refused.name_left;
         while let Some(&length) = bytes.get(at) {

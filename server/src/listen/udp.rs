@@ -44,12 +44,20 @@ impl Replies {
     }
 }
 
-pub(super) async fn serve<S: Service>(socket: std::net::UdpSocket, protocol: Protocol, front: Rc<Front<S>>) {
+pub(super) async fn serve<S: Service>(
+    socket: std::net::UdpSocket,
+    protocol: Protocol,
+    front: Rc<Front<S>>,
+) {
     let socket = match crate::socket::register(socket) {
         Ok(socket) => socket,
         Err(error) => return tracing::error!(%error, "cannot serve a UDP socket"),
     };
-    let replies = Rc::new(Replies { socket, outbound: RefCell::default(), waker: Cell::new(None) });
+    let replies = Rc::new(Replies {
+        socket,
+        outbound: RefCell::default(),
+        waker: Cell::new(None),
+    });
     let mut inbound = Inbound::new(MAX_DATAGRAM);
     loop {
         poll_fn(|context| {
@@ -72,7 +80,12 @@ pub(super) async fn serve<S: Service>(socket: std::net::UdpSocket, protocol: Pro
 }
 
 /// Handles about a batch of datagrams. True means that more may be waiting.
-fn take_turn<S: Service>(inbound: &mut Inbound, protocol: Protocol, front: &Front<S>, replies: &Rc<Replies>) -> bool {
+fn take_turn<S: Service>(
+    inbound: &mut Inbound,
+    protocol: Protocol,
+    front: &Front<S>,
+    replies: &Rc<Replies>,
+) -> bool {
     let mut taken = 0;
     loop {
         let more = match inbound.receive(SockRef::from(&replies.socket)) {
@@ -88,10 +101,18 @@ fn take_turn<S: Service>(inbound: &mut Inbound, protocol: Protocol, front: &Fron
     }
 }
 
-fn handle<S: Service>(inbound: &mut Inbound, protocol: Protocol, front: &Front<S>, replies: &Rc<Replies>) {
+fn handle<S: Service>(
+    inbound: &mut Inbound,
+    protocol: Protocol,
+    front: &Front<S>,
+    replies: &Rc<Replies>,
+) {
     let now = Now::read();
     for (message, path) in inbound.drain() {
-        let client = Client { address: path.peer.ip().to_canonical(), transport: Transport::Udp };
+        let client = Client {
+            address: path.peer.ip().to_canonical(),
+            transport: Transport::Udp,
+        };
         let responder = Responder::udp(replies, path);
         match protocol {
             Protocol::Batch => _ = front.batch(message, client, now, &responder),

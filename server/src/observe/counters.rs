@@ -11,7 +11,11 @@ use shardns_proto::grpc::Traffic;
 use crate::clock::Now;
 
 /// A metric's name and help, and the label and value of each of its counters.
-pub(super) type Family = (&'static str, &'static str, &'static [(Counter, &'static [(&'static str, &'static str)])]);
+pub(super) type Family = (
+    &'static str,
+    &'static str,
+    &'static [(Counter, &'static [(&'static str, &'static str)])],
+);
 
 macro_rules! counters {
     ($($name:literal $help:literal { $($counter:ident $($label:ident = $value:literal)?,)* })*) => {
@@ -89,11 +93,17 @@ thread_local! {
 
 #[inline]
 fn add(cell: usize, amount: u64) {
-    OWN.with(|cells| cells.0[cell].store(cells.0[cell].load(Relaxed).wrapping_add(amount), Relaxed));
+    OWN.with(|cells| {
+        cells.0[cell].store(cells.0[cell].load(Relaxed).wrapping_add(amount), Relaxed)
+    });
 }
 
 fn total(cell: usize) -> u64 {
-    THREADS.lock().iter().map(|cells| cells.0[cell].load(Relaxed)).sum()
+    THREADS
+        .lock()
+        .iter()
+        .map(|cells| cells.0[cell].load(Relaxed))
+        .sum()
 }
 
 impl Counter {
@@ -116,13 +126,23 @@ impl Counter {
 /// Counts how long a query waited for a node or an upstream.
 pub fn record_wait(wait: Duration) {
     let micros = wait.as_micros() as u64;
-    add(COUNTERS + (micros / 64).checked_ilog2().map_or(0, |log| log as usize + 1).min(BUCKETS - 1), 1);
+    add(
+        COUNTERS
+            + (micros / 64)
+                .checked_ilog2()
+                .map_or(0, |log| log as usize + 1)
+                .min(BUCKETS - 1),
+        1,
+    );
     add(WAIT_SUM, micros);
 }
 
 /// The count in each bucket, and the sum of all waits in seconds.
 pub(super) fn waits() -> ([u64; BUCKETS], f64) {
-    (std::array::from_fn(|bucket| total(COUNTERS + bucket)), total(WAIT_SUM) as f64 / 1e6)
+    (
+        std::array::from_fn(|bucket| total(COUNTERS + bucket)),
+        total(WAIT_SUM) as f64 / 1e6,
+    )
 }
 
 pub(super) fn bucket_bound(bucket: usize) -> f64 {
@@ -138,17 +158,28 @@ impl Meter {
         let meter = Self(Arc::default());
         let traffic = meter.0.clone();
         let read = || {
-            let sum = |counters: &[Counter]| counters.iter().map(|counter| counter.total()).sum::<u64>();
+            let sum =
+                |counters: &[Counter]| counters.iter().map(|counter| counter.total()).sum::<u64>();
             let queries = sum(&[Counter::DnsQueries, Counter::BatchNames]);
-            (Now::read(), [queries, sum(&[Counter::Hits, Counter::HotHits]), sum(&[Counter::Misses])], waits().0)
+            (
+                Now::read(),
+                [
+                    queries,
+                    sum(&[Counter::Hits, Counter::HotHits]),
+                    sum(&[Counter::Misses]),
+                ],
+                waits().0,
+            )
         };
         tokio::spawn(async move {
             let mut before = read();
             loop {
                 tokio::time::sleep(Duration::from_secs(1)).await;
                 let after = read();
-                let rate =
-                    |index: usize| (after.1[index] - before.1[index]) as f64 / after.0.since(before.0).as_secs_f64();
+                let rate = |index: usize| {
+                    (after.1[index] - before.1[index]) as f64
+                        / after.0.since(before.0).as_secs_f64()
+                };
                 let waits = std::array::from_fn(|bucket| after.2[bucket] - before.2[bucket]);
                 *traffic.lock() = Traffic {
                     queries_per_second: rate(0),

@@ -28,16 +28,24 @@ pub fn start_logging(config: &Log) {
         LogLevel::Info => LevelFilter::INFO,
         LogLevel::Debug => LevelFilter::DEBUG,
     };
-    let targets = Targets::new().with_target("shardns", level).with_target(QUERY_LOG, LevelFilter::INFO);
+    let targets = Targets::new()
+        .with_target("shardns", level)
+        .with_target(QUERY_LOG, LevelFilter::INFO);
     // A closed standard error must not end the process.
-    let lines =
-        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
     let lines = match config.format {
         LogFormat::Text => lines.boxed(),
         LogFormat::Json => lines.json().flatten_event(true).boxed(),
     };
     // A program that embeds a role may have a subscriber of its own.
-    let _ = tracing_subscriber::registry().with(lines).with(RateLimit::default()).with(targets).try_init();
+    let _ = tracing_subscriber::registry()
+        .with(lines)
+        .with(RateLimit::default())
+        .with(targets)
+        .try_init();
 }
 
 /// The window and the lines in it, for each place in the source.
@@ -51,7 +59,14 @@ impl<S: Subscriber> Layer<S> for RateLimit {
         }
         let (window, mut places) = (Now::read().millis() / WINDOW_MS, self.0.lock());
         let place = places.entry(event.metadata().callsite()).or_default();
-        *place = (window, if place.0 == window { place.1.saturating_add(1) } else { 1 });
+        *place = (
+            window,
+            if place.0 == window {
+                place.1.saturating_add(1)
+            } else {
+                1
+            },
+        );
         Counter::LogSuppressed.add_many((place.1 > LINES).into());
         place.1 <= LINES
     }

@@ -24,20 +24,42 @@ struct Family {
 pub struct Metrics(Vec<Family>);
 
 impl Metrics {
-    pub fn gauge(&mut self, name: &'static str, help: &'static str, labels: &[(&'static str, &str)], value: f64) {
+    pub fn gauge(
+        &mut self,
+        name: &'static str,
+        help: &'static str,
+        labels: &[(&'static str, &str)],
+        value: f64,
+    ) {
         self.add(name, help, MetricType::Gauge, labels, value);
     }
 
-    pub fn counter(&mut self, name: &'static str, help: &'static str, labels: &[(&'static str, &str)], value: u64) {
+    pub fn counter(
+        &mut self,
+        name: &'static str,
+        help: &'static str,
+        labels: &[(&'static str, &str)],
+        value: u64,
+    ) {
         self.add(name, help, MetricType::Counter, labels, value as f64);
     }
 
     /// What both roles say of their distribution table.
     pub fn table(&mut self, live: usize, dead: usize, fingerprint: u64) {
         for (state, count) in [("live", live), ("dead", dead)] {
-            self.gauge("nodes", "Nodes in the distribution table", &[("state", state)], count as f64);
+            self.gauge(
+                "nodes",
+                "Nodes in the distribution table",
+                &[("state", state)],
+                count as f64,
+            );
         }
-        self.gauge("table_hash", "The same on members that agree on the table", &[], (fingerprint >> 32) as f64);
+        self.gauge(
+            "table_hash",
+            "The same on members that agree on the table",
+            &[],
+            (fingerprint >> 32) as f64,
+        );
     }
 
     fn add(
@@ -48,17 +70,30 @@ impl Metrics {
         labels: &[(&'static str, &str)],
         value: f64,
     ) {
-        let sample = (labels.iter().map(|&(label, value)| (label, value.into())).collect(), value);
+        let sample = (
+            labels
+                .iter()
+                .map(|&(label, value)| (label, value.into()))
+                .collect(),
+            value,
+        );
         match self.0.iter_mut().find(|family| family.name == name) {
             Some(family) => family.samples.push(sample),
-            None => self.0.push(Family { name, help, kind, samples: vec![sample] }),
+            None => self.0.push(Family {
+                name,
+                help,
+                kind,
+                samples: vec![sample],
+            }),
         }
     }
 
     /// Adds the counters, and gives all in Prometheus's text format.
     pub(super) fn encode(mut self) -> Result<String, fmt::Error> {
         for &(name, help, counters) in FAMILIES {
-            counters.iter().for_each(|(counter, labels)| self.counter(name, help, labels, counter.total()));
+            counters
+                .iter()
+                .for_each(|(counter, labels)| self.counter(name, help, labels, counter.total()));
         }
         let (mut registry, mut text) = (Registry::with_prefix("shardns"), String::new());
         registry.register_collector(Box::new(self));
@@ -68,22 +103,46 @@ impl Metrics {
 
 impl Collector for Metrics {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        for Family { name, help, kind, samples } in &self.0 {
+        for Family {
+            name,
+            help,
+            kind,
+            samples,
+        } in &self.0
+        {
             let mut family = encoder.encode_descriptor(name, help, None, *kind)?;
             for (labels, value) in samples {
-                let write = |sample: &mut prometheus_client::encoding::MetricEncoder<'_>| match kind {
-                    MetricType::Counter => sample.encode_counter::<NoLabelSet, _, u64>(&(*value as u64), None),
+                let write = |sample: &mut prometheus_client::encoding::MetricEncoder<'_>| match kind
+                {
+                    MetricType::Counter => {
+                        sample.encode_counter::<NoLabelSet, _, u64>(&(*value as u64), None)
+                    }
                     _ if value.fract() == 0.0 => sample.encode_gauge(&(*value as i64)),
                     _ => sample.encode_gauge(value),
                 };
-                if labels.is_empty() { write(&mut family)? } else { write(&mut family.encode_family(labels)?)? }
+                if labels.is_empty() {
+                    write(&mut family)?
+                } else {
+                    write(&mut family.encode_family(labels)?)?
+                }
             }
         }
         let (counts, sum) = counters::waits();
-        let bound = |bucket| if bucket + 1 < BUCKETS { counters::bucket_bound(bucket) } else { f64::MAX };
-        let buckets = counts.iter().enumerate().map(|(bucket, &count)| (bound(bucket), count)).collect::<Vec<_>>();
+        let bound = |bucket| {
+            if bucket + 1 < BUCKETS {
+                counters::bucket_bound(bucket)
+            } else {
+                f64::MAX
+            }
+        };
+        let buckets = counts
+            .iter()
+            .enumerate()
+            .map(|(bucket, &count)| (bound(bucket), count))
+            .collect::<Vec<_>>();
         let help = "How long queries waited for a node (on a router) or an upstream (on a node)";
-        let mut waits = encoder.encode_descriptor("wait_seconds", help, None, MetricType::Histogram)?;
+        let mut waits =
+            encoder.encode_descriptor("wait_seconds", help, None, MetricType::Histogram)?;
         waits.encode_histogram::<NoLabelSet>(sum, counts.iter().sum(), &buckets, None)
     }
 }

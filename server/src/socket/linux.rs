@@ -52,34 +52,93 @@ fn checked(result: libc::c_int) -> io::Result<usize> {
 }
 
 pub(super) fn receive(socket: &Socket, inbound: &mut Inbound) -> io::Result<()> {
-    let Tables { headers, vectors, addresses, controls } = &mut *inbound.scratch.0;
+    let Tables {
+        headers,
+        vectors,
+        addresses,
+        controls,
+    } = &mut *inbound.scratch.0;
     let count = inbound.room.min(BATCH);
-    let places = headers.iter_mut().zip(vectors.iter_mut()).zip(addresses.iter_mut().zip(controls.iter_mut()));
-    for (room, ((header, vector), (address, control))) in inbound.bytes.chunks_mut(inbound.size).zip(places).take(count)
+    let places = headers
+        .iter_mut()
+        .zip(vectors.iter_mut())
+        .zip(addresses.iter_mut().zip(controls.iter_mut()));
+    for (room, ((header, vector), (address, control))) in inbound
+        .bytes
+        .chunks_mut(inbound.size)
+        .zip(places)
+        .take(count)
     {
-        *vector = libc::iovec { iov_base: room.as_mut_ptr().cast(), iov_len: room.len() };
-        point(header, vector, (address, size_of::<Address>()), (control, size_of::<Control>()));
+        *vector = libc::iovec {
+            iov_base: room.as_mut_ptr().cast(),
+            iov_len: room.len(),
+        };
+        point(
+            header,
+            vector,
+            (address, size_of::<Address>()),
+            (control, size_of::<Control>()),
+        );
     }
     // SAFETY: `count` is at most BATCH, and each of those headers points to live buffers of the lengths that it gives.
-    let result = unsafe { libc::recvmmsg(socket.as_raw_fd(), headers.as_mut_ptr(), count as _, 0, ptr::null_mut()) };
-    for ((header, address), control) in headers.iter().zip(&*addresses).zip(&*controls).take(checked(result)?) {
-        let local = (header.msg_hdr.msg_controllen > 0).then(|| read_local(control)).flatten();
-        inbound.received.push((header.msg_len as usize, Path { peer: read_address(address), local }));
+    let result = unsafe {
+        libc::recvmmsg(
+            socket.as_raw_fd(),
+            headers.as_mut_ptr(),
+            count as _,
+            0,
+            ptr::null_mut(),
+        )
+    };
+    for ((header, address), control) in headers
+        .iter()
+        .zip(&*addresses)
+        .zip(&*controls)
+        .take(checked(result)?)
+    {
+        let local = (header.msg_hdr.msg_controllen > 0)
+            .then(|| read_local(control))
+            .flatten();
+        inbound.received.push((
+            header.msg_len as usize,
+            Path {
+                peer: read_address(address),
+                local,
+            },
+        ));
     }
     Ok(())
 }
 
 /// Sends the queued datagrams from `first` on, and returns how many went.
 pub(super) fn send(socket: &Socket, outbound: &mut Outbound, first: usize) -> io::Result<usize> {
-    let Tables { headers, vectors, addresses, controls } = &mut *outbound.scratch.0;
+    let Tables {
+        headers,
+        vectors,
+        addresses,
+        controls,
+    } = &mut *outbound.scratch.0;
     let queued = &outbound.queued[first..];
-    let places = headers.iter_mut().zip(vectors).zip(addresses.iter_mut().zip(controls));
+    let places = headers
+        .iter_mut()
+        .zip(vectors)
+        .zip(addresses.iter_mut().zip(controls));
     for ((range, path), ((header, vector), (address, control))) in queued.iter().zip(places) {
         let bytes = &outbound.bytes[range.clone()];
-        *vector = libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
+        *vector = libc::iovec {
+            iov_base: bytes.as_ptr().cast_mut().cast(),
+            iov_len: bytes.len(),
+        };
         let address_len = path.map_or(0, |path| write_address(address, path.peer));
-        let control_len = path.and_then(|path| path.local).map_or(0, |local| write_local(control, local));
-        point(header, vector, (address, address_len), (control, control_len));
+        let control_len = path
+            .and_then(|path| path.local)
+            .map_or(0, |local| write_local(control, local));
+        point(
+            header,
+            vector,
+            (address, address_len),
+            (control, control_len),
+        );
     }
     let count = queued.len().min(BATCH);
     // SAFETY: each of the first `count` headers points to live buffers of the lengths that it gives, which are only read.
@@ -94,7 +153,11 @@ fn point(
 ) {
     let header = &mut header.msg_hdr;
     (header.msg_iov, header.msg_iovlen) = (vector, 1);
-    header.msg_name = if address.1 > 0 { ptr::from_mut(address.0).cast() } else { ptr::null_mut() };
+    header.msg_name = if address.1 > 0 {
+        ptr::from_mut(address.0).cast()
+    } else {
+        ptr::null_mut()
+    };
     header.msg_namelen = address.1 as _;
     (header.msg_control, header.msg_controllen) = (ptr::from_mut(control.0).cast(), control.1 as _);
 }
@@ -103,16 +166,32 @@ fn read_address(address: &Address) -> SocketAddr {
     // SAFETY: both fields are plain integers over memory that began zeroed.
     let (v4, v6) = unsafe { (&address.v4, &address.v6) };
     match v4.sin_family.into() {
-        libc::AF_INET => (Ipv4Addr::from(v4.sin_addr.s_addr.to_ne_bytes()), u16::from_be(v4.sin_port)).into(),
-        _ => SocketAddrV6::new(v6.sin6_addr.s6_addr.into(), u16::from_be(v6.sin6_port), 0, v6.sin6_scope_id).into(),
+        libc::AF_INET => (
+            Ipv4Addr::from(v4.sin_addr.s_addr.to_ne_bytes()),
+            u16::from_be(v4.sin_port),
+        )
+            .into(),
+        _ => SocketAddrV6::new(
+            v6.sin6_addr.s6_addr.into(),
+            u16::from_be(v6.sin6_port),
+            0,
+            v6.sin6_scope_id,
+        )
+        .into(),
     }
 }
 
 fn write_address(address: &mut Address, peer: SocketAddr) -> usize {
     match peer {
         SocketAddr::V4(peer) => {
-            let (sin_family, sin_port, sin_addr) = (libc::AF_INET as _, peer.port().to_be(), in_addr(*peer.ip()));
-            address.v4 = libc::sockaddr_in { sin_family, sin_port, sin_addr, sin_zero: [0; 8] };
+            let (sin_family, sin_port, sin_addr) =
+                (libc::AF_INET as _, peer.port().to_be(), in_addr(*peer.ip()));
+            address.v4 = libc::sockaddr_in {
+                sin_family,
+                sin_port,
+                sin_addr,
+                sin_zero: [0; 8],
+            };
             size_of::<libc::sockaddr_in>()
         }
         SocketAddr::V6(peer) => {
@@ -120,7 +199,9 @@ fn write_address(address: &mut Address, peer: SocketAddr) -> usize {
                 sin6_family: libc::AF_INET6 as _,
                 sin6_port: peer.port().to_be(),
                 sin6_flowinfo: 0,
-                sin6_addr: libc::in6_addr { s6_addr: peer.ip().octets() },
+                sin6_addr: libc::in6_addr {
+                    s6_addr: peer.ip().octets(),
+                },
                 sin6_scope_id: peer.scope_id(),
             };
             size_of::<libc::sockaddr_in6>()
@@ -142,39 +223,74 @@ fn write_local(control: &mut Control, local: IpAddr) -> usize {
     let (level, kind, size) = match local {
         IpAddr::V4(local) => {
             let ipi_addr = in_addr(Ipv4Addr::UNSPECIFIED);
-            control.data.v4 = libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: in_addr(local), ipi_addr };
-            (libc::IPPROTO_IP, libc::IP_PKTINFO, size_of::<libc::in_pktinfo>())
+            control.data.v4 = libc::in_pktinfo {
+                ipi_ifindex: 0,
+                ipi_spec_dst: in_addr(local),
+                ipi_addr,
+            };
+            (
+                libc::IPPROTO_IP,
+                libc::IP_PKTINFO,
+                size_of::<libc::in_pktinfo>(),
+            )
         }
         IpAddr::V6(local) => {
-            control.data.v6 =
-                libc::in6_pktinfo { ipi6_addr: libc::in6_addr { s6_addr: local.octets() }, ipi6_ifindex: 0 };
-            (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, size_of::<libc::in6_pktinfo>())
+            control.data.v6 = libc::in6_pktinfo {
+                ipi6_addr: libc::in6_addr {
+                    s6_addr: local.octets(),
+                },
+                ipi6_ifindex: 0,
+            };
+            (
+                libc::IPPROTO_IPV6,
+                libc::IPV6_PKTINFO,
+                size_of::<libc::in6_pktinfo>(),
+            )
         }
     };
     let len = mem::offset_of!(Control, data) + size;
-    (control.header.cmsg_level, control.header.cmsg_type, control.header.cmsg_len) = (level, kind, len as _);
+    (
+        control.header.cmsg_level,
+        control.header.cmsg_type,
+        control.header.cmsg_len,
+    ) = (level, kind, len as _);
     len
 }
 
 fn in_addr(address: Ipv4Addr) -> libc::in_addr {
-    libc::in_addr { s_addr: u32::from_ne_bytes(address.octets()) }
+    libc::in_addr {
+        s_addr: u32::from_ne_bytes(address.octets()),
+    }
 }
 
 /// Makes a wildcard socket say which address each datagram was sent to.
 pub(super) fn report_destination(socket: &Socket, ipv6: bool) -> io::Result<()> {
-    let (level, name) =
-        if ipv6 { (libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO) } else { (libc::IPPROTO_IP, libc::IP_PKTINFO) };
+    let (level, name) = if ipv6 {
+        (libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO)
+    } else {
+        (libc::IPPROTO_IP, libc::IP_PKTINFO)
+    };
     let on: libc::c_int = 1;
     // SAFETY: the pointer and the length are those of `on`.
-    let result =
-        unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const on).cast(), size_of_val(&on) as _) };
+    let result = unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            level,
+            name,
+            (&raw const on).cast(),
+            size_of_val(&on) as _,
+        )
+    };
     checked(result).map(drop)
 }
 
 /// Disconnects a UDP socket that was never bound by hand. Its next `connect` draws a new random port, at a fraction of
 /// the cost of a new socket. False means that it kept its port.
 pub fn release_port(socket: SockRef<'_>) -> bool {
-    let nowhere = libc::sockaddr { sa_family: libc::AF_UNSPEC as _, sa_data: [0; 14] };
+    let nowhere = libc::sockaddr {
+        sa_family: libc::AF_UNSPEC as _,
+        sa_data: [0; 14],
+    };
     // SAFETY: the pointer and the length are those of `nowhere`.
     unsafe { libc::connect(socket.as_raw_fd(), &nowhere, size_of_val(&nowhere) as _) == 0 }
 }

@@ -45,7 +45,13 @@ impl Inbound {
     /// A datagram longer than `size` is cut to that.
     pub fn new(size: usize) -> Self {
         let bytes = vec![0; BATCH * size].into();
-        Self { bytes, size, room: BATCH, received: Vec::with_capacity(BATCH), scratch: system::Scratch::default() }
+        Self {
+            bytes,
+            size,
+            room: BATCH,
+            received: Vec::with_capacity(BATCH),
+            scratch: system::Scratch::default(),
+        }
     }
 
     /// Replaces the datagrams held with those that are waiting. True means that more may be waiting.
@@ -53,7 +59,9 @@ impl Inbound {
         self.received.clear();
         system::receive(&socket, self)?;
         let is_full = self.received.len() == self.room;
-        self.room = (4 * self.received.len()).max(self.room * 3 / 4).clamp(BATCH / 8, BATCH);
+        self.room = (4 * self.received.len())
+            .max(self.room * 3 / 4)
+            .clamp(BATCH / 8, BATCH);
         Ok(is_full)
     }
 
@@ -63,7 +71,10 @@ impl Inbound {
 
     /// Takes the datagrams that were received.
     pub fn drain(&mut self) -> impl Iterator<Item = (&[u8], Path)> {
-        self.bytes.chunks(self.size).zip(self.received.drain(..)).map(|(bytes, (len, path))| (&bytes[..len], path))
+        self.bytes
+            .chunks(self.size)
+            .zip(self.received.drain(..))
+            .map(|(bytes, (len, path))| (&bytes[..len], path))
     }
 }
 
@@ -107,14 +118,20 @@ impl Outbound {
 }
 
 /// Binds one UDP socket for each of `workers`. The kernel spreads clients over them.
-pub(crate) fn bind_udp(address: SocketAddr, workers: usize) -> io::Result<Vec<std::net::UdpSocket>> {
+pub(crate) fn bind_udp(
+    address: SocketAddr,
+    workers: usize,
+) -> io::Result<Vec<std::net::UdpSocket>> {
     // Sharing a port would also work with another process of the same user, and split the queries with it.
     open(address, Type::DGRAM)?.bind(&address.into())?;
     let bind = |_| {
         let socket = open(address, Type::DGRAM)?;
         socket.set_reuse_port(true)?;
         // Smaller buffers only make loss under a burst more likely.
-        let _ = (socket.set_recv_buffer_size(SOCKET_BUFFER), socket.set_send_buffer_size(SOCKET_BUFFER));
+        let _ = (
+            socket.set_recv_buffer_size(SOCKET_BUFFER),
+            socket.set_send_buffer_size(SOCKET_BUFFER),
+        );
         if address.ip().is_unspecified() {
             system::report_destination(&socket, address.is_ipv6())?;
         }

@@ -13,13 +13,21 @@ use super::{Inbound, Outbound, Path};
 pub(super) struct Scratch {}
 
 pub(super) fn receive(socket: &Socket, inbound: &mut Inbound) -> io::Result<()> {
-    let Inbound { bytes, size, room, received, scratch: Scratch {} } = inbound;
+    let Inbound {
+        bytes,
+        size,
+        room,
+        received,
+        scratch: Scratch {},
+    } = inbound;
     // SAFETY: the descriptor stays open while `socket` is borrowed, and `ManuallyDrop` keeps this view from closing it.
     let socket = ManuallyDrop::new(unsafe { UdpSocket::from_raw_fd(socket.as_raw_fd()) });
     for place in bytes.chunks_mut(*size).take(*room) {
         match socket.recv_from(place) {
             Ok((len, peer)) => received.push((len, Path { peer, local: None })),
-            Err(error) if received.is_empty() || error.kind() != io::ErrorKind::WouldBlock => return Err(error),
+            Err(error) if received.is_empty() || error.kind() != io::ErrorKind::WouldBlock => {
+                return Err(error);
+            }
             Err(_) => break,
         }
     }
@@ -27,9 +35,19 @@ pub(super) fn receive(socket: &Socket, inbound: &mut Inbound) -> io::Result<()> 
 }
 
 pub(super) fn send(socket: &Socket, outbound: &mut Outbound, first: usize) -> io::Result<usize> {
-    let Outbound { bytes, queued, scratch: Scratch {} } = outbound;
+    let Outbound {
+        bytes,
+        queued,
+        scratch: Scratch {},
+    } = outbound;
     match queued[first].clone() {
-        (range, Some(Path { peer, local: _unknown_here })) => socket.send_to(&bytes[range], &peer.into()),
+        (
+            range,
+            Some(Path {
+                peer,
+                local: _unknown_here,
+            }),
+        ) => socket.send_to(&bytes[range], &peer.into()),
         (range, None) => socket.send(&bytes[range]),
     }
     .map(|_| 1)

@@ -42,7 +42,14 @@ impl Requests {
                 addresses.push(address_of(&name).octets());
             }
             let length = (HEADER + body.len()) as u32;
-            let message = [&length.to_be_bytes(), MAGIC, &(number as u32).to_be_bytes(), &[0], &body].concat();
+            let message = [
+                &length.to_be_bytes(),
+                MAGIC,
+                &(number as u32).to_be_bytes(),
+                &[0],
+                &body,
+            ]
+            .concat();
             Request { message, addresses }
         };
         Self((0..count).map(request).collect())
@@ -50,14 +57,20 @@ impl Requests {
 
     /// Sends them round and round for `time`, over UDP if all fit and TCP otherwise, and counts names.
     pub(crate) fn run(&self, server: IpAddr, time: Duration) -> Result<Tally> {
-        let fit = self.0.iter().all(|request| request.message.len() <= MAX_UDP_BYTES);
+        let fit = self
+            .0
+            .iter()
+            .all(|request| request.message.len() <= MAX_UDP_BYTES);
         let mut link = Link::connect(server, fit)?;
         let mut numbers = (0..self.0.len()).cycle();
-        let (mut open, mut buffer, mut tally) = (Vec::new(), vec![0; MAX_REPLY_BYTES], Tally::default());
+        let (mut open, mut buffer, mut tally) =
+            (Vec::new(), vec![0; MAX_REPLY_BYTES], Tally::default());
         let start = Instant::now();
         loop {
             while open.len() < WINDOW && start.elapsed() < time {
-                let number = numbers.find(|number| !open.contains(number)).expect("requests outnumber the window");
+                let number = numbers
+                    .find(|number| !open.contains(number))
+                    .expect("requests outnumber the window");
                 link.send(&self.0[number].message)?;
                 tally.asked += self.0[number].addresses.len();
                 open.push(number);
@@ -69,7 +82,10 @@ impl Requests {
                 open.clear();
                 continue;
             };
-            ensure!(reply.len() >= HEADER && &reply[4..8] == MAGIC, "not a batch reply: {reply:02x?}");
+            ensure!(
+                reply.len() >= HEADER && &reply[4..8] == MAGIC,
+                "not a batch reply: {reply:02x?}"
+            );
             let number = u32::from_be_bytes(reply[8..12].try_into()?) as usize;
             if let Some(position) = open.iter().position(|&candidate| candidate == number)
                 && self.0[number].check(reply, &mut tally)?
@@ -84,9 +100,15 @@ impl Request {
     /// Counts the reply's correct addresses, and says whether it is the request's last.
     fn check(&self, reply: &[u8], tally: &mut Tally) -> Result<bool> {
         let mut judge = |index: usize, seen: [u8; 4]| {
-            let expected = *self.addresses.get(index).context("a batch reply's index is out of range")?;
+            let expected = *self
+                .addresses
+                .get(index)
+                .context("a batch reply's index is out of range")?;
             let acceptable = seen == expected || FAILURES.contains(&seen);
-            ensure!(acceptable, "wrong answer at index {index} of a batch: expected {expected:?}, got {seen:?}");
+            ensure!(
+                acceptable,
+                "wrong answer at index {index} of a batch: expected {expected:?}, got {seen:?}"
+            );
             tally.correct += usize::from(seen == expected);
             Ok(())
         };
@@ -98,9 +120,17 @@ impl Request {
             return Ok(true);
         }
         let names = self.addresses.len();
-        ensure!(body.len() == 4 * names, "a reply of {} bytes to a batch of {names} names", reply.len());
+        ensure!(
+            body.len() == 4 * names,
+            "a reply of {} bytes to a batch of {names} names",
+            reply.len()
+        );
         let answers = body.as_chunks::<4>().0;
-        for (index, &seen) in answers.iter().enumerate().filter(|(_, seen)| **seen != PENDING) {
+        for (index, &seen) in answers
+            .iter()
+            .enumerate()
+            .filter(|(_, seen)| **seen != PENDING)
+        {
             judge(index, seen)?;
         }
         Ok(!answers.contains(&PENDING))
@@ -115,7 +145,10 @@ enum Link {
 impl Link {
     fn connect(server: IpAddr, udp: bool) -> Result<Self> {
         if udp {
-            return Ok(Self::Udp(client::connect((server, port::BATCH).into(), Duration::from_secs(1))?));
+            return Ok(Self::Udp(client::connect(
+                (server, port::BATCH).into(),
+                Duration::from_secs(1),
+            )?));
         }
         let stream = TcpStream::connect((server, port::BATCH))?;
         // A second reply may take 20 s.
@@ -138,9 +171,15 @@ impl Link {
         match self {
             Self::Udp(socket) => Ok(client::receive(socket, buffer)?),
             Self::Tcp(stream) => {
-                stream.read_exact(&mut buffer[..4]).context("waiting for a batch reply")?;
+                stream
+                    .read_exact(&mut buffer[..4])
+                    .context("waiting for a batch reply")?;
                 let length = u32::from_be_bytes(buffer[..4].try_into()?) as usize;
-                stream.read_exact(buffer.get_mut(4..length).context("a batch reply's length is impossible")?)?;
+                stream.read_exact(
+                    buffer
+                        .get_mut(4..length)
+                        .context("a batch reply's length is impossible")?,
+                )?;
                 Ok(Some(&buffer[..length]))
             }
         }
@@ -154,11 +193,17 @@ mod tests {
     #[test]
     fn both_replies_are_checked_and_only_right_addresses_count() {
         let (first, second) = ([10, 0, 0, 1], [10, 0, 0, 2]);
-        let request = Request { message: Vec::new(), addresses: vec![first, second] };
+        let request = Request {
+            message: Vec::new(),
+            addresses: vec![first, second],
+        };
         let judge = |flags: u8, body: &[&[u8]]| {
             let mut tally = Tally::default();
             let reply = [&[0; HEADER - 1][..], &[flags], &body.concat()].concat();
-            request.check(&reply, &mut tally).ok().map(|last| (tally.correct, last))
+            request
+                .check(&reply, &mut tally)
+                .ok()
+                .map(|last| (tally.correct, last))
         };
         assert_eq!(judge(0, &[&first, &second]), Some((2, true)));
         assert_eq!(judge(0, &[&first, &FAILURES[0]]), Some((1, true)));

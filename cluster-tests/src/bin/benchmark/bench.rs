@@ -94,35 +94,67 @@ impl Bench {
     pub(crate) fn new(sizes: Sizes, list: Option<&Path>) -> Result<Self> {
         let this = Pid::from_raw(0);
         let allowed = sched_getaffinity(this)?;
-        let cores: Vec<_> = (0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect();
+        let cores: Vec<_> = (0..CpuSet::count())
+            .filter(|&core| allowed.is_set(core) == Ok(true))
+            .collect();
         ensure!(cores.len() >= 2, "the benchmark needs two cores");
         let mut load = CpuSet::new();
         load.set(cores[1])?;
         sched_setaffinity(this, &load)?;
 
-        let names = list.map_or_else(|| Ok(Names::generate(sizes.names)), |path| Names::read(path, sizes.names))?;
+        let names = list.map_or_else(
+            || Ok(Names::generate(sizes.names)),
+            |path| Names::read(path, sizes.names),
+        )?;
         let binaries = match env::var_os("SHARDNS_BIN_DIR") {
             Some(folder) => std::path::absolute(folder)?,
             None => env::current_exe()?.with_file_name(""),
         };
-        Ok(Self { sizes, names, cores, binaries, scratch: TempDir::new()?, claimed: RefCell::default() })
+        Ok(Self {
+            sizes,
+            names,
+            cores,
+            binaries,
+            scratch: TempDir::new()?,
+            claimed: RefCell::default(),
+        })
     }
 
     /// The machine, the versions and the settings, for the head of the report.
     pub(crate) fn describe(&self) -> Result<Vec<(&'static str, String)>> {
         let cpuinfo = fs::read_to_string("/proc/cpuinfo")?;
-        let model = cpuinfo.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
+        let model = cpuinfo
+            .lines()
+            .find_map(|line| line.strip_prefix("model name")?.split_once(": "));
         let Sizes { runs, run_time, .. } = self.sizes;
         Ok(vec![
-            ("CPU", format!("{}, {} cores", model.map_or(env::consts::ARCH, |(_, name)| name), self.cores.len())),
-            ("Linux", fs::read_to_string("/proc/sys/kernel/osrelease")?.trim().to_owned()),
+            (
+                "CPU",
+                format!(
+                    "{}, {} cores",
+                    model.map_or(env::consts::ARCH, |(_, name)| name),
+                    self.cores.len()
+                ),
+            ),
+            (
+                "Linux",
+                fs::read_to_string("/proc/sys/kernel/osrelease")?
+                    .trim()
+                    .to_owned(),
+            ),
             ("shardns", version(&self.binary("shardns"), "--version")?),
             ("dnsdist", version("dnsdist".as_ref(), "--version")?),
             ("Unbound", version("unbound".as_ref(), "-V")?),
             ("Knot Resolver", version("kresd".as_ref(), "--version")?),
             ("NSD", version("nsd".as_ref(), "-v")?),
             ("dnsperf", version("dnsperf".as_ref(), "-h")?),
-            ("Load", format!("{} names, Zipf 0.9; runs: {runs} of {run_time:?}", self.names.len())),
+            (
+                "Load",
+                format!(
+                    "{} names, Zipf 0.9; runs: {runs} of {run_time:?}",
+                    self.names.len()
+                ),
+            ),
         ])
     }
 
@@ -132,7 +164,13 @@ impl Bench {
 
     /// A core for each of a server's workers. The load's core is used last.
     pub(crate) fn server_cores(&self, workers: usize) -> Vec<usize> {
-        self.cores[..1].iter().chain(&self.cores[2..]).chain(&self.cores[1..2]).copied().take(workers).collect()
+        self.cores[..1]
+            .iter()
+            .chain(&self.cores[2..])
+            .chain(&self.cores[1..2])
+            .copied()
+            .take(workers)
+            .collect()
     }
 
     pub(crate) fn load_core(&self) -> usize {
@@ -155,8 +193,17 @@ impl Bench {
 
 /// The first word that looks like a version in what the program prints.
 fn version(program: &Path, flag: &str) -> Result<String> {
-    let output = Command::new(program).arg(flag).output().with_context(|| format!("running {}", program.display()))?;
+    let output = Command::new(program)
+        .arg(flag)
+        .output()
+        .with_context(|| format!("running {}", program.display()))?;
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    let numbered = |word: &&str| word.starts_with(|c: char| c.is_ascii_digit()) && word.split('.').count() == 3;
-    Ok(text.split_whitespace().find(numbered).unwrap_or("unknown").to_owned())
+    let numbered = |word: &&str| {
+        word.starts_with(|c: char| c.is_ascii_digit()) && word.split('.').count() == 3
+    };
+    Ok(text
+        .split_whitespace()
+        .find(numbered)
+        .unwrap_or("unknown")
+        .to_owned())
 }

@@ -10,9 +10,16 @@ const BAR_LEFT: f64 = 270.0;
 const BAR_WIDTH: f64 = 400.0;
 
 pub(crate) fn draw(tables: &[(Case, Table)]) -> String {
-    let bars: Vec<_> = tables.iter().filter_map(|(case, table)| Bar::of(*case, table)).collect();
+    let bars: Vec<_> = tables
+        .iter()
+        .filter_map(|(case, table)| Bar::of(*case, table))
+        .collect();
     let scale = BAR_WIDTH / bars.iter().map(|bar| bar.ratio).fold(1.0, f64::max);
-    let body: String = bars.iter().enumerate().map(|(row, bar)| bar.draw(TOP + row * ROW_HEIGHT, scale)).collect();
+    let body: String = bars
+        .iter()
+        .enumerate()
+        .map(|(row, bar)| bar.draw(TOP + row * ROW_HEIGHT, scale))
+        .collect();
     let height = TOP + bars.len() * ROW_HEIGHT;
     format!(
         r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}"
@@ -37,18 +44,35 @@ struct Bar<'a> {
 impl<'a> Bar<'a> {
     fn of(case: Case, table: &'a Table) -> Option<Self> {
         let headline = case.headline()?;
-        table.rows.iter().find_map(|row| match (&row.ratio, row.target) {
-            (Some((peer, ratio)), Some(Target::AtMost(limit))) => {
-                Some(Self { headline, peer, micros: row.median(), ratio: *ratio, limit })
-            }
-            _ => None,
-        })
+        table
+            .rows
+            .iter()
+            .find_map(|row| match (&row.ratio, row.target) {
+                (Some((peer, ratio)), Some(Target::AtMost(limit))) => Some(Self {
+                    headline,
+                    peer,
+                    micros: row.median(),
+                    ratio: *ratio,
+                    limit,
+                }),
+                _ => None,
+            })
     }
 
     fn draw(&self, top: usize, scale: f64) -> String {
-        let Self { headline, peer, micros, ratio, limit } = *self;
+        let Self {
+            headline,
+            peer,
+            micros,
+            ratio,
+            limit,
+        } = *self;
         let colour = if ratio <= limit { "#0969da" } else { "#bc4c00" };
-        let (length, mark, end) = (ratio * scale, BAR_LEFT + limit * scale, BAR_LEFT + BAR_WIDTH + 12.0);
+        let (length, mark, end) = (
+            ratio * scale,
+            BAR_LEFT + limit * scale,
+            BAR_LEFT + BAR_WIDTH + 12.0,
+        );
         let (ratio, micros) = (figure(ratio), figure(micros));
         format!(
             r##"<g transform="translate(0 {top})">

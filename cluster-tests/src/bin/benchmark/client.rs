@@ -41,26 +41,46 @@ pub(crate) fn fill(server: SocketAddr, names: &Names) -> Result<()> {
 
 /// Resolves names from all over the list.
 pub(crate) fn spot_check(server: SocketAddr, names: &Names) -> Result<()> {
-    resolve(server, names, (0..names.len()).step_by(names.len().div_ceil(SPOT_CHECKS)))
+    resolve(
+        server,
+        names,
+        (0..names.len()).step_by(names.len().div_ceil(SPOT_CHECKS)),
+    )
 }
 
 /// Resolves the names with `WINDOW` queries open, asking again after loss or refusal. A wrong answer is an error.
-pub(crate) fn resolve(server: SocketAddr, names: &Names, indices: impl Iterator<Item = usize>) -> Result<()> {
+pub(crate) fn resolve(
+    server: SocketAddr,
+    names: &Names,
+    indices: impl Iterator<Item = usize>,
+) -> Result<()> {
     let socket = connect(server, PATIENCE)?;
     let mut indices = indices.fuse();
     // A query's ID is its slot.
     let mut ask = |slot: usize| -> Result<_> {
-        let Some(name) = indices.next().map(|index| names.get(index)) else { return Ok(None) };
+        let Some(name) = indices.next().map(|index| names.get(index)) else {
+            return Ok(None);
+        };
         let message = query(slot as u16, &name);
-        socket.send(&message).with_context(|| format!("asking {server}"))?;
+        socket
+            .send(&message)
+            .with_context(|| format!("asking {server}"))?;
         Ok(Some((name, message)))
     };
     let mut slots = (0..WINDOW).map(&mut ask).collect::<Result<Vec<_>>>()?;
     let (mut buffer, mut progress) = ([0; 512], Instant::now());
     while let Some((oldest, _)) = slots.iter().flatten().next() {
-        ensure!(progress.elapsed() < STALL_LIMIT, "{server} gives no answer for {oldest}");
-        let Some(reply) = receive(&socket, &mut buffer).with_context(|| format!("asking {server}"))? else {
-            slots.iter().flatten().try_for_each(|(_, message)| socket.send(message).map(drop))?;
+        ensure!(
+            progress.elapsed() < STALL_LIMIT,
+            "{server} gives no answer for {oldest}"
+        );
+        let Some(reply) =
+            receive(&socket, &mut buffer).with_context(|| format!("asking {server}"))?
+        else {
+            slots
+                .iter()
+                .flatten()
+                .try_for_each(|(_, message)| socket.send(message).map(drop))?;
             continue;
         };
         let slot = usize::from(id_of(reply)?);
@@ -125,19 +145,34 @@ pub(crate) fn time(
                 }
                 continue;
             };
-            let (now, id, latest) = (Instant::now(), id_of(reply)?, latest.load(Ordering::Acquire));
+            let (now, id, latest) = (
+                Instant::now(),
+                id_of(reply)?,
+                latest.load(Ordering::Acquire),
+            );
             // IDs wrap, so the reply is to the last query that had its ID.
-            let serial = latest.checked_sub((latest as u16).wrapping_sub(id).into()).context("a reply to no query")?;
+            let serial = latest
+                .checked_sub((latest as u16).wrapping_sub(id).into())
+                .context("a reply to no query")?;
             let name = name_of(serial);
             if answers(reply, &query(id, &name), &name)? {
                 arrivals.push((serial, now));
             }
         }
         let sent = sender.join().expect("the sender does not panic")?;
-        let mut times: Vec<_> = arrivals.iter().map(|&(serial, arrival)| arrival - sent[serial]).collect();
+        let mut times: Vec<_> = arrivals
+            .iter()
+            .map(|&(serial, arrival)| arrival - sent[serial])
+            .collect();
         ensure!(!times.is_empty(), "{server} answered nothing");
         times.sort_unstable();
-        Ok(Latencies { tally: Tally { asked: sent.len(), correct: times.len() }, times })
+        Ok(Latencies {
+            tally: Tally {
+                asked: sent.len(),
+                correct: times.len(),
+            },
+            times,
+        })
     })
 }
 
@@ -150,10 +185,15 @@ pub(crate) fn connect(server: SocketAddr, timeout: Duration) -> io::Result<UdpSo
 }
 
 /// The next datagram, or none after the socket's timeout.
-pub(crate) fn receive<'a>(socket: &UdpSocket, buffer: &'a mut [u8]) -> io::Result<Option<&'a [u8]>> {
+pub(crate) fn receive<'a>(
+    socket: &UdpSocket,
+    buffer: &'a mut [u8],
+) -> io::Result<Option<&'a [u8]>> {
     match socket.recv(buffer) {
         Ok(length) => Ok(Some(&buffer[..length])),
-        Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => Ok(None),
+        Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+            Ok(None)
+        }
         Err(error) => Err(error),
     }
 }
@@ -172,7 +212,10 @@ fn query(id: u16, name: &str) -> Vec<u8> {
 }
 
 fn id_of(reply: &[u8]) -> Result<u16> {
-    ensure!(reply.len() >= HEADER, "a reply shorter than a header: {reply:02x?}");
+    ensure!(
+        reply.len() >= HEADER,
+        "a reply shorter than a header: {reply:02x?}"
+    );
     Ok(u16::from_be_bytes([reply[0], reply[1]]))
 }
 
@@ -187,7 +230,10 @@ fn answers(reply: &[u8], query: &[u8], name: &str) -> Result<bool> {
     let [a, b, c, d] = address.octets();
     let one_record = reply[4..HEADER] == [0, 1, 0, 1, 0, 0, 0, 0];
     let right = code == 0 && one_record && reply.ends_with(&[0, 4, a, b, c, d]);
-    ensure!(right, "wrong answer for {name}: expected {address} alone, got {reply:02x?}");
+    ensure!(
+        right,
+        "wrong answer for {name}: expected {address} alone, got {reply:02x?}"
+    );
     Ok(true)
 }
 

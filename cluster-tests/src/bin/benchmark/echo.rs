@@ -21,13 +21,28 @@ pub(crate) fn serve(address: SocketAddr) -> Result<()> {
     let mut outgoing = MultiHeaders::<SockaddrIn>::preallocate(BATCH, None);
     loop {
         let mut slices = buffers.each_mut().map(|buffer| [IoSliceMut::new(buffer)]);
-        let received = recvmmsg(socket.as_raw_fd(), &mut incoming, &mut slices, MsgFlags::MSG_WAITFORONE, None)?;
-        let (lengths, senders): (Vec<_>, Vec<_>) = received.map(|message| (message.bytes, message.address)).unzip();
+        let received = recvmmsg(
+            socket.as_raw_fd(),
+            &mut incoming,
+            &mut slices,
+            MsgFlags::MSG_WAITFORONE,
+            None,
+        )?;
+        let (lengths, senders): (Vec<_>, Vec<_>) = received
+            .map(|message| (message.bytes, message.address))
+            .unzip();
         let replies = buffers.iter_mut().zip(lengths).map(|(buffer, length)| {
             buffer[2] |= 0x80;
             [IoSlice::new(&buffer[..length])]
         });
         let replies: Vec<_> = replies.collect();
-        sendmmsg(socket.as_raw_fd(), &mut outgoing, &replies, senders, [], MsgFlags::empty())?;
+        sendmmsg(
+            socket.as_raw_fd(),
+            &mut outgoing,
+            &replies,
+            senders,
+            [],
+            MsgFlags::empty(),
+        )?;
     }
 }

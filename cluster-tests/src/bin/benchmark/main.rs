@@ -62,14 +62,27 @@ fn main() -> Result<()> {
     if let Some(address) = args.echo {
         return echo::serve(address);
     }
-    let cases = if args.cases.is_empty() { Case::value_variants() } else { &args.cases };
+    let cases = if args.cases.is_empty() {
+        Case::value_variants()
+    } else {
+        &args.cases
+    };
     let charted = cases.iter().any(|case| case.headline().is_some());
-    ensure!(args.chart.is_none() || charted, "--chart needs one of the cases hit, cluster, miss and batch");
+    ensure!(
+        args.chart.is_none() || charted,
+        "--chart needs one of the cases hit, cluster, miss and batch"
+    );
 
-    let sizes = if args.smoke { Sizes::smoke() } else { Sizes::full(args.runs.into(), args.seconds) };
+    let sizes = if args.smoke {
+        Sizes::smoke()
+    } else {
+        Sizes::full(args.runs.into(), args.seconds)
+    };
     let bench = Bench::new(sizes, args.names.as_deref())?;
     let setup = bench.describe()?;
-    setup.iter().for_each(|(key, value)| println!("- {key}: {value}"));
+    setup
+        .iter()
+        .for_each(|(key, value)| println!("- {key}: {value}"));
 
     let (mut tables, mut failed) = (Vec::new(), Vec::new());
     for &case in cases {
@@ -88,10 +101,12 @@ fn main() -> Result<()> {
     }
 
     if let Some(path) = &args.json {
-        fs::write(path, to_json(&setup, &tables)).with_context(|| format!("writing {}", path.display()))?;
+        fs::write(path, to_json(&setup, &tables))
+            .with_context(|| format!("writing {}", path.display()))?;
     }
     if let Some(path) = &args.chart {
-        fs::write(path, chart::draw(&tables)).with_context(|| format!("writing {}", path.display()))?;
+        fs::write(path, chart::draw(&tables))
+            .with_context(|| format!("writing {}", path.display()))?;
     }
     ensure!(failed.is_empty(), "failed cases: {}", failed.join(", "));
     Ok(())
@@ -99,12 +114,21 @@ fn main() -> Result<()> {
 
 fn seconds(text: &str) -> Result<Duration> {
     let duration = Duration::try_from_secs_f64(text.parse()?)?;
-    ensure!(duration >= Duration::from_millis(100), "must be at least 0.1");
+    ensure!(
+        duration >= Duration::from_millis(100),
+        "must be at least 0.1"
+    );
     Ok(duration)
 }
 
 fn to_json(setup: &[(&str, String)], tables: &[(Case, Table)]) -> String {
-    let setup: serde_json::Map<_, _> = setup.iter().map(|(key, value)| (key.to_string(), json!(value))).collect();
-    let cases: serde_json::Map<_, _> = tables.iter().map(|(case, table)| (case.to_string(), table.json())).collect();
+    let setup: serde_json::Map<_, _> = setup
+        .iter()
+        .map(|(key, value)| (key.to_string(), json!(value)))
+        .collect();
+    let cases: serde_json::Map<_, _> = tables
+        .iter()
+        .map(|(case, table)| (case.to_string(), table.json()))
+        .collect();
     format!("{:#}\n", json!({ "setup": setup, "cases": cases }))
 }

@@ -32,9 +32,15 @@ pub(crate) enum Names {
 impl Names {
     /// The first `limit` usable names of a file.
     pub(crate) fn read(path: &Path, limit: usize) -> Result<Self> {
-        let text = fs::read_to_string(path).with_context(|| format!("reading {}", path.display()))?;
-        let fields = text.lines().filter_map(|line| line.rsplit(',').next()?.split_whitespace().next());
-        let names = Self::distinct(fields.map(|name| name.trim_end_matches('.').to_ascii_lowercase()), limit);
+        let text =
+            fs::read_to_string(path).with_context(|| format!("reading {}", path.display()))?;
+        let fields = text
+            .lines()
+            .filter_map(|line| line.rsplit(',').next()?.split_whitespace().next());
+        let names = Self::distinct(
+            fields.map(|name| name.trim_end_matches('.').to_ascii_lowercase()),
+            limit,
+        );
         ensure!(names.len() > 0, "{} holds no host name", path.display());
         Ok(names)
     }
@@ -53,13 +59,20 @@ impl Names {
     /// These names, and then the same under common host prefixes, up to `count` in all.
     pub(crate) fn extended(&self, count: usize) -> Self {
         let all = || (0..self.len()).map(|index| self.get(index).into_owned());
-        let prefixed = HOST_PREFIXES.iter().flat_map(|prefix| all().map(move |name| format!("{prefix}.{name}")));
+        let prefixed = HOST_PREFIXES
+            .iter()
+            .flat_map(|prefix| all().map(move |name| format!("{prefix}.{name}")));
         Self::distinct(all().chain(prefixed), count)
     }
 
     fn distinct(names: impl Iterator<Item = String>, limit: usize) -> Self {
         let mut seen = HashSet::new();
-        Self::Listed(names.filter(|name| is_usable(name) && seen.insert(name.clone())).take(limit).collect())
+        Self::Listed(
+            names
+                .filter(|name| is_usable(name) && seen.insert(name.clone()))
+                .take(limit)
+                .collect(),
+        )
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -91,17 +104,24 @@ impl Names {
         let cumulative: Vec<_> = (1..=self.len()).map(&mut add).collect();
         let mut random = StdRng::seed_from_u64(2);
         let points = std::iter::repeat_with(|| random.random::<f64>() * total);
-        points.map(|point| cumulative.partition_point(|&sum| sum < point)).take(count).collect()
+        points
+            .map(|point| cumulative.partition_point(|&sum| sum < point))
+            .take(count)
+            .collect()
     }
 
     /// A root zone with one address for each name, and TTLs that outlast any run.
     pub(crate) fn zone(&self) -> String {
         let mut zone =
             "$TTL 86400\n. SOA ns.example. admin.example. 1 3600 600 86400 3600\n. NS ns.example.\n".to_owned();
-        let mut add = |name: &str| writeln!(zone, "{name}. A {}", address_of(name)).expect("a String takes any write");
+        let mut add = |name: &str| {
+            writeln!(zone, "{name}. A {}", address_of(name)).expect("a String takes any write")
+        };
         match self {
             Self::Listed(names) => names.iter().for_each(|name| add(name)),
-            Self::Stream(_) => (0..WILDCARDS).for_each(|index| add(&format!("*.z{index}{STREAM_ZONE}"))),
+            Self::Stream(_) => {
+                (0..WILDCARDS).for_each(|index| add(&format!("*.z{index}{STREAM_ZONE}")))
+            }
         }
         zone
     }
@@ -119,15 +139,29 @@ pub(crate) fn address_of(name: &str) -> Ipv4Addr {
 
 fn is_usable(name: &str) -> bool {
     let host_byte = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_';
-    let under = |zone: &str| name.strip_suffix(zone).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'));
+    let under = |zone: &str| {
+        name.strip_suffix(zone)
+            .is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+    };
     name.len() <= 253
-        && name.split('.').all(|label| (1..=63).contains(&label.len()) && label.bytes().all(host_byte))
+        && name
+            .split('.')
+            .all(|label| (1..=63).contains(&label.len()) && label.bytes().all(host_byte))
         && !SPECIAL_ZONES.split(' ').any(under)
 }
 
 /// Three to six syllables.
 fn word(seed: u64) -> String {
     let [length, syllables @ ..] = xxh3_64(&seed.to_le_bytes()).to_le_bytes().map(usize::from);
-    let letters = |syllable: &usize| [b"bcdfghklmnprstvz"[syllable % 16], b"aeiou"[syllable / 16 % 5]];
-    syllables[..3 + length % 4].iter().flat_map(letters).map(char::from).collect()
+    let letters = |syllable: &usize| {
+        [
+            b"bcdfghklmnprstvz"[syllable % 16],
+            b"aeiou"[syllable / 16 % 5],
+        ]
+    };
+    syllables[..3 + length % 4]
+        .iter()
+        .flat_map(letters)
+        .map(char::from)
+        .collect()
 }

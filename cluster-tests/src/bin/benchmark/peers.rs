@@ -41,20 +41,33 @@ zone:
     fs::write(folder.path().join("zone"), names.zone())?;
     fs::write(folder.path().join("config"), config)?;
     let args = ["-d", "-c", "config"];
-    answering(Process::start("nsd".as_ref(), &args, ip, &[bench.load_core()], folder)?.stopped_gently())
+    answering(
+        Process::start("nsd".as_ref(), &args, ip, &[bench.load_core()], folder)?.stopped_gently(),
+    )
 }
 
 /// This program as a bare echo.
 pub(crate) fn floor(bench: &Bench) -> Result<Process> {
     let (ip, program) = (bench.address(), std::env::current_exe()?);
     let args = [format!("--echo={ip}:{DNS_PORT}")];
-    answering(Process::start(&program, &args, ip, &bench.server_cores(1), bench.folder()?)?)
+    answering(Process::start(
+        &program,
+        &args,
+        ip,
+        &bench.server_cores(1),
+        bench.folder()?,
+    )?)
 }
 
 pub(crate) fn unbound(bench: &Bench, upstream: SocketAddr) -> Result<Process> {
-    configured(bench, bench.folder()?, "unbound", &["-d", "-c", "config"], |ip| {
-        format!(
-            r#"server:
+    configured(
+        bench,
+        bench.folder()?,
+        "unbound",
+        &["-d", "-c", "config"],
+        |ip| {
+            format!(
+                r#"server:
   interface: {ip}@{DNS_PORT}
   outgoing-interface: {ip}
   do-ip6: no
@@ -79,10 +92,11 @@ forward-zone:
   name: "."
   forward-addr: {}@{}
 "#,
-            upstream.ip(),
-            upstream.port()
-        )
-    })
+                upstream.ip(),
+                upstream.port()
+            )
+        },
+    )
 }
 
 pub(crate) fn knot(bench: &Bench, upstream: SocketAddr) -> Result<Process> {
@@ -109,10 +123,19 @@ policy.add(policy.all(policy.STUB('{}@{}')))
 }
 
 /// dnsdist hashing over the backends, with a packet cache for `cached` names if given.
-pub(crate) fn dnsdist(bench: &Bench, backends: &[SocketAddr], cached: Option<usize>) -> Result<Process> {
-    configured(bench, bench.folder()?, "dnsdist", &["--supervised", "--disable-syslog", "-C", "config"], |ip| {
-        let mut config = format!(
-            "setSecurityPollSuffix('')
+pub(crate) fn dnsdist(
+    bench: &Bench,
+    backends: &[SocketAddr],
+    cached: Option<usize>,
+) -> Result<Process> {
+    configured(
+        bench,
+        bench.folder()?,
+        "dnsdist",
+        &["--supervised", "--disable-syslog", "-C", "config"],
+        |ip| {
+            let mut config = format!(
+                "setSecurityPollSuffix('')
 setLocal('{ip}:{DNS_PORT}', {{maxInFlight = 256}})
 setUDPMultipleMessagesVectorSize(64)
 setMaxTCPClientThreads(1)
@@ -120,21 +143,40 @@ setServerPolicy(chashed)
 local limit = tonumber(io.open('/proc/sys/net/core/rmem_max'):read())
 setUDPSocketBufferSizes(math.min(limit, {SOCKET_BUFFER}), 0)
 "
-        );
-        // chashed needs large weights to spread names evenly, and maxInFlight lets TCP be pipelined.
-        let server = |at| format!("newServer({{address = '{at}', weight = 1000, maxInFlight = 256}}):setUp()\n");
-        config.extend(backends.iter().map(server));
-        // The cache is split into shards that fill unevenly, hence the spare room.
-        config.extend(cached.map(|names| format!("getPool(''):setCache(newPacketCache({}))\n", 2 * names + 1000)));
-        config
-    })
+            );
+            // chashed needs large weights to spread names evenly, and maxInFlight lets TCP be pipelined.
+            let server = |at| {
+                format!(
+                    "newServer({{address = '{at}', weight = 1000, maxInFlight = 256}}):setUp()\n"
+                )
+            };
+            config.extend(backends.iter().map(server));
+            // The cache is split into shards that fill unevenly, hence the spare room.
+            config.extend(cached.map(|names| {
+                format!(
+                    "getPool(''):setCache(newPacketCache({}))\n",
+                    2 * names + 1000
+                )
+            }));
+            config
+        },
+    )
 }
 
 /// dnsdist in front of three Unbounds.
-pub(crate) fn cluster(bench: &Bench, upstream: SocketAddr, cached: Option<usize>) -> Result<Service> {
-    let behind = (0..3).map(|_| unbound(bench, upstream)).collect::<Result<Vec<_>>>()?;
+pub(crate) fn cluster(
+    bench: &Bench,
+    upstream: SocketAddr,
+    cached: Option<usize>,
+) -> Result<Service> {
+    let behind = (0..3)
+        .map(|_| unbound(bench, upstream))
+        .collect::<Result<Vec<_>>>()?;
     let backends: Vec<_> = behind.iter().map(Process::dns).collect();
-    Ok(Service { front: dnsdist(bench, &backends, cached)?, behind })
+    Ok(Service {
+        front: dnsdist(bench, &backends, cached)?,
+        behind,
+    })
 }
 
 /// Starts a peer on the servers' core, with the file `config` written for its address.
@@ -147,7 +189,13 @@ fn configured(
 ) -> Result<Process> {
     let ip = bench.address();
     fs::write(folder.path().join("config"), config(ip))?;
-    answering(Process::start(program.as_ref(), args, ip, &bench.server_cores(1), folder)?)
+    answering(Process::start(
+        program.as_ref(),
+        args,
+        ip,
+        &bench.server_cores(1),
+        folder,
+    )?)
 }
 
 fn answering(mut process: Process) -> Result<Process> {

@@ -44,12 +44,28 @@ impl Process {
         let cores: Vec<_> = cores.iter().map(usize::to_string).collect();
         let mut command = Command::new("setpriv");
         // Both wrappers exec, so the child's id is the server's. The signal ends it should the benchmark be killed.
-        command.args(["--pdeathsig", "TERM", "taskset", "-c", &cores.join(",")]).arg(program).args(args);
+        command
+            .args(["--pdeathsig", "TERM", "taskset", "-c", &cores.join(",")])
+            .arg(program)
+            .args(args);
         // The caller's own SHARDNS_* settings must not reach a measured server.
-        command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
-        command.current_dir(&folder).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+        command
+            .env_clear()
+            .envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+        command
+            .current_dir(&folder)
+            .stdin(Stdio::null())
+            .stdout(log.try_clone()?)
+            .stderr(log);
         let child = command.spawn().context("running setpriv, of util-linux")?;
-        Ok(Self { ip, name: format!("{} at {ip}", program.display()), command, child, folder, stop: Signal::SIGKILL })
+        Ok(Self {
+            ip,
+            name: format!("{} at {ip}", program.display()),
+            command,
+            child,
+            folder,
+            stop: Signal::SIGKILL,
+        })
     }
 
     /// For a server that must end children of its own.
@@ -67,9 +83,18 @@ impl Process {
         let start = Instant::now();
         while !holds(self) {
             if let Some(status) = self.child.try_wait()? {
-                bail!("{} ended ({status}) before it was {what}:\n{}", self.name, self.log_tail());
+                bail!(
+                    "{} ended ({status}) before it was {what}:\n{}",
+                    self.name,
+                    self.log_tail()
+                );
             }
-            ensure!(start.elapsed() < START_LIMIT, "{} was never {what}:\n{}", self.name, self.log_tail());
+            ensure!(
+                start.elapsed() < START_LIMIT,
+                "{} was never {what}:\n{}",
+                self.name,
+                self.log_tail()
+            );
             sleep(Duration::from_millis(5));
         }
         Ok(())
@@ -80,11 +105,21 @@ impl Process {
         kill(self.pid(), Signal::SIGTERM)?;
         let start = Instant::now();
         while self.child.try_wait()?.is_none() {
-            ensure!(start.elapsed() < START_LIMIT, "{} outlived SIGTERM:\n{}", self.name, self.log_tail());
+            ensure!(
+                start.elapsed() < START_LIMIT,
+                "{} outlived SIGTERM:\n{}",
+                self.name,
+                self.log_tail()
+            );
             sleep(Duration::from_millis(20));
         }
         let status = self.child.wait()?;
-        ensure!(status.success(), "{} ended ({status}) on SIGTERM:\n{}", self.name, self.log_tail());
+        ensure!(
+            status.success(),
+            "{} ended ({status}) on SIGTERM:\n{}",
+            self.name,
+            self.log_tail()
+        );
         Ok(())
     }
 
@@ -111,8 +146,13 @@ impl Process {
 
     fn status_bytes(&self, key: &str) -> Result<f64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
-        let kib = status.lines().find_map(|line| line.strip_prefix(key)?.split_whitespace().next());
-        Ok(kib.with_context(|| format!("{} has ended:\n{}", self.name, self.log_tail()))?.parse::<f64>()? * 1024.0)
+        let kib = status
+            .lines()
+            .find_map(|line| line.strip_prefix(key)?.split_whitespace().next());
+        Ok(kib
+            .with_context(|| format!("{} has ended:\n{}", self.name, self.log_tail()))?
+            .parse::<f64>()?
+            * 1024.0)
     }
 
     fn pid(&self) -> Pid {
@@ -144,7 +184,10 @@ pub(crate) struct Service {
 
 impl From<Process> for Service {
     fn from(front: Process) -> Self {
-        Self { front, behind: Vec::new() }
+        Self {
+            front,
+            behind: Vec::new(),
+        }
     }
 }
 
@@ -154,7 +197,11 @@ impl Service {
     }
 
     pub(crate) fn cpu(&self) -> Result<Duration> {
-        self.behind.iter().chain([&self.front]).map(Process::cpu).sum()
+        self.behind
+            .iter()
+            .chain([&self.front])
+            .map(Process::cpu)
+            .sum()
     }
 
     /// Waits until the processes have been idle for a whole `period`.
@@ -168,6 +215,9 @@ impl Service {
                 return Ok(());
             }
         }
-        bail!("{} is still busy {SETTLE_LIMIT:?} after its last query", self.front.name)
+        bail!(
+            "{} is still busy {SETTLE_LIMIT:?} after its last query",
+            self.front.name
+        )
     }
 }

@@ -23,7 +23,12 @@ pub(crate) fn node_with_workers(
     workers: usize,
     flags: &[&str],
 ) -> Result<Process> {
-    ready(start_node(bench, upstream, workers, flags.iter().map(ToString::to_string).collect())?)
+    ready(start_node(
+        bench,
+        upstream,
+        workers,
+        flags.iter().map(ToString::to_string).collect(),
+    )?)
 }
 
 /// A router attached to all of its nodes. `certs` turns on mutual TLS between them.
@@ -37,41 +42,78 @@ pub(crate) fn cluster(
     let first = ready(start_node(bench, upstream, 1, tls_flags(certs, "node"))?)?;
     let join = format!("--join={}:{}", first.ip, port::GRPC);
     let member = |role| [tls_flags(certs, role), vec![join.clone()]].concat();
-    let others = (1..nodes).map(|_| start_node(bench, upstream, 1, member("node"))).collect::<Result<Vec<_>>>()?;
-    let behind = [first].into_iter().chain(others).map(ready).collect::<Result<_>>()?;
+    let others = (1..nodes)
+        .map(|_| start_node(bench, upstream, 1, member("node")))
+        .collect::<Result<Vec<_>>>()?;
+    let behind = [first]
+        .into_iter()
+        .chain(others)
+        .map(ready)
+        .collect::<Result<_>>()?;
 
     let mut args = member("router");
     args.extend(router_flags.iter().map(ToString::to_string));
     let mut front = ready(start(bench, "shardns-router", 1, args)?)?;
-    let attached = |router: &Process| metric(router, "shardns_links_up").is_ok_and(|links| links == nodes as f64);
+    let attached = |router: &Process| {
+        metric(router, "shardns_links_up").is_ok_and(|links| links == nodes as f64)
+    };
     front.wait_until("linked to every node", attached)?;
     Ok(Service { front, behind })
 }
 
 /// Makes a CA and certificates in the folder.
 pub(crate) fn make_certs(bench: &Bench, folder: &Path) -> Result<()> {
-    let output = Command::new(bench.binary("shardns")).arg("certs").arg(folder).output()?;
-    ensure!(output.status.success(), "shardns certs failed: {}", String::from_utf8_lossy(&output.stderr));
+    let output = Command::new(bench.binary("shardns"))
+        .arg("certs")
+        .arg(folder)
+        .output()?;
+    ensure!(
+        output.status.success(),
+        "shardns certs failed: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     Ok(())
 }
 
 /// The sum of a metric over its labels.
 pub(crate) fn metric(process: &Process, name: &str) -> Result<f64> {
-    Metrics(get(process, "/metrics")?).sum(name).with_context(|| format!("{} has no metric {name}", process.ip))
+    Metrics(get(process, "/metrics")?)
+        .sum(name)
+        .with_context(|| format!("{} has no metric {name}", process.ip))
 }
 
 pub(crate) fn entries(node: &Process) -> Result<f64> {
     metric(node, "shardns_cache_entries")
 }
 
-fn start_node(bench: &Bench, upstream: SocketAddr, workers: usize, flags: Vec<String>) -> Result<Process> {
-    start(bench, "shardns", workers, [vec!["node".to_owned(), format!("--upstream={upstream}")], flags].concat())
+fn start_node(
+    bench: &Bench,
+    upstream: SocketAddr,
+    workers: usize,
+    flags: Vec<String>,
+) -> Result<Process> {
+    start(
+        bench,
+        "shardns",
+        workers,
+        [
+            vec!["node".to_owned(), format!("--upstream={upstream}")],
+            flags,
+        ]
+        .concat(),
+    )
 }
 
 fn start(bench: &Bench, binary: &str, workers: usize, mut args: Vec<String>) -> Result<Process> {
     let ip = bench.address();
     args.extend([format!("--bind={ip}"), format!("--threads={workers}")]);
-    Process::start(&bench.binary(binary), &args, ip, &bench.server_cores(workers), bench.folder()?)
+    Process::start(
+        &bench.binary(binary),
+        &args,
+        ip,
+        &bench.server_cores(workers),
+        bench.folder()?,
+    )
 }
 
 pub(crate) fn ready(mut process: Process) -> Result<Process> {
@@ -80,13 +122,25 @@ pub(crate) fn ready(mut process: Process) -> Result<Process> {
 }
 
 fn tls_flags(certs: Option<&Path>, role: &str) -> Vec<String> {
-    let Some(folder) = certs else { return Vec::new() };
-    let files = [("ca", "ca.pem".to_owned()), ("cert", format!("{role}.pem")), ("key", format!("{role}.key"))];
-    files.map(|(key, file)| format!("--set=tls.{key}={}", folder.join(file).display())).into()
+    let Some(folder) = certs else {
+        return Vec::new();
+    };
+    let files = [
+        ("ca", "ca.pem".to_owned()),
+        ("cert", format!("{role}.pem")),
+        ("key", format!("{role}.key")),
+    ];
+    files
+        .map(|(key, file)| format!("--set=tls.{key}={}", folder.join(file).display()))
+        .into()
 }
 
 fn get(process: &Process, path: &str) -> Result<String> {
     let response = http_get((process.ip, port::HTTP).into(), path)?;
-    ensure!(response.status == 200, "{path} gave status {}", response.status);
+    ensure!(
+        response.status == 200,
+        "{path} gave status {}",
+        response.status
+    );
     Ok(response.body)
 }

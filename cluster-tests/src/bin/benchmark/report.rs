@@ -31,7 +31,14 @@ pub(crate) struct Row {
 
 impl Row {
     pub(crate) fn new(label: impl Into<String>, unit: &'static str) -> Self {
-        Self { label: label.into(), unit, samples: Vec::new(), tally: Tally::default(), ratio: None, target: None }
+        Self {
+            label: label.into(),
+            unit,
+            samples: Vec::new(),
+            tally: Tally::default(),
+            ratio: None,
+            target: None,
+        }
     }
 
     /// A quantity measured once.
@@ -49,17 +56,27 @@ impl Row {
     }
 
     pub(crate) fn versus(mut self, other: &Self) -> Self {
-        let ratios = self.samples.iter().zip(&other.samples).map(|(ours, theirs)| ours / theirs);
+        let ratios = self
+            .samples
+            .iter()
+            .zip(&other.samples)
+            .map(|(ours, theirs)| ours / theirs);
         self.ratio = Some((other.label.clone(), median(ratios.collect())));
         self
     }
 
     pub(crate) fn at_most(self, limit: f64) -> Self {
-        Self { target: Some(Target::AtMost(limit)), ..self }
+        Self {
+            target: Some(Target::AtMost(limit)),
+            ..self
+        }
     }
 
     pub(crate) fn at_least(self, limit: f64) -> Self {
-        Self { target: Some(Target::AtLeast(limit)), ..self }
+        Self {
+            target: Some(Target::AtLeast(limit)),
+            ..self
+        }
     }
 
     pub(crate) fn median(&self) -> f64 {
@@ -72,7 +89,10 @@ impl Row {
 
     /// The target in words, and whether it is met.
     pub(crate) fn verdict(&self) -> Option<(String, bool)> {
-        let value = self.ratio.as_ref().map_or_else(|| self.median(), |(_, ratio)| *ratio);
+        let value = self
+            .ratio
+            .as_ref()
+            .map_or_else(|| self.median(), |(_, ratio)| *ratio);
         self.target.map(|target| match target {
             Target::AtMost(limit) => (format!("at most {limit}"), value <= limit),
             Target::AtLeast(limit) => (format!("at least {limit}"), value >= limit),
@@ -80,15 +100,21 @@ impl Row {
     }
 
     fn cells(&self) -> [String; 6] {
-        let extreme = |pick: fn(f64, f64) -> f64| figure(self.samples.iter().copied().fold(f64::NAN, pick));
-        let range = (self.samples.len() > 1).then(|| format!("{} to {}", extreme(f64::min), extreme(f64::max)));
+        let extreme =
+            |pick: fn(f64, f64) -> f64| figure(self.samples.iter().copied().fold(f64::NAN, pick));
+        let range = (self.samples.len() > 1)
+            .then(|| format!("{} to {}", extreme(f64::min), extreme(f64::max)));
         [
             Some(self.label.clone()),
             Some(format!("{} {}", figure(self.median()), self.unit)),
             range,
-            self.ratio.as_ref().map(|(other, ratio)| format!("{} of {other}", figure(*ratio))),
+            self.ratio
+                .as_ref()
+                .map(|(other, ratio)| format!("{} of {other}", figure(*ratio))),
             self.loss().map(|loss| format!("{:.3}%", loss * 100.0)),
-            self.verdict().map(|(target, met)| format!("{target}: {}", if met { "met" } else { "**missed**" })),
+            self.verdict().map(|(target, met)| {
+                format!("{target}: {}", if met { "met" } else { "**missed**" })
+            }),
         ]
         .map(Option::unwrap_or_default)
     }
@@ -114,7 +140,10 @@ pub(crate) struct Table {
 
 impl Table {
     pub(crate) fn new(title: impl Into<String>, rows: impl Into<Vec<Row>>) -> Self {
-        Self { title: title.into(), rows: rows.into() }
+        Self {
+            title: title.into(),
+            rows: rows.into(),
+        }
     }
 
     pub(crate) fn json(&self) -> Value {
@@ -126,12 +155,22 @@ impl Table {
 impl fmt::Display for Table {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let rows: Vec<_> = self.rows.iter().map(Row::cells).collect();
-        let head =
-            [["what", "median", "range", "ratio", "loss", "target"], ["---"; 6]].map(|row| row.map(String::from));
+        let head = [
+            ["what", "median", "range", "ratio", "loss", "target"],
+            ["---"; 6],
+        ]
+        .map(|row| row.map(String::from));
         writeln!(out, "{}", self.title)?;
         for row in head.iter().chain(&rows) {
-            let used = (0..row.len()).filter(|&column| rows.iter().any(|row| !row[column].is_empty()));
-            write!(out, "\n| {} |", used.map(|column| row[column].as_str()).collect::<Vec<_>>().join(" | "))?;
+            let used =
+                (0..row.len()).filter(|&column| rows.iter().any(|row| !row[column].is_empty()));
+            write!(
+                out,
+                "\n| {} |",
+                used.map(|column| row[column].as_str())
+                    .collect::<Vec<_>>()
+                    .join(" | ")
+            )?;
         }
         Ok(())
     }
@@ -139,7 +178,11 @@ impl fmt::Display for Table {
 
 /// Three significant digits, or the whole number if it has more.
 pub(crate) fn figure(value: f64) -> String {
-    let decimals = if value == 0.0 { 0.0 } else { (2.0 - value.abs().log10().floor()).clamp(0.0, 3.0) };
+    let decimals = if value == 0.0 {
+        0.0
+    } else {
+        (2.0 - value.abs().log10().floor()).clamp(0.0, 3.0)
+    };
     format!("{value:.*}", decimals as usize)
 }
 

@@ -13,23 +13,51 @@ use crate::{client, peers, product};
 
 pub(super) fn workers(bench: &Bench) -> Result<Table> {
     let nsd = peers::upstream(bench, &bench.names)?;
-    let start = |workers| warm(product::node_with_workers(bench, nsd.dns(), workers, &[])?, &bench.names);
+    let start = |workers| {
+        warm(
+            product::node_with_workers(bench, nsd.dns(), workers, &[])?,
+            &bench.names,
+        )
+    };
     let shared = bench.server_cores(2).contains(&bench.load_core());
-    let label = if shared { "2 workers, one core shared with dnsperf" } else { "2 workers" };
-    compare(bench, "CPU time for a hit on one node", [("1 worker", &start(1)?), (label, &start(2)?)])
+    let label = if shared {
+        "2 workers, one core shared with dnsperf"
+    } else {
+        "2 workers"
+    };
+    compare(
+        bench,
+        "CPU time for a hit on one node",
+        [("1 worker", &start(1)?), (label, &start(2)?)],
+    )
 }
 
 pub(super) fn nodes(bench: &Bench) -> Result<Table> {
     let nsd = peers::upstream(bench, &bench.names)?;
-    let start = |nodes| warm(product::cluster(bench, nsd.dns(), nodes, &[HOT_ANSWERS_OFF], None)?, &bench.names);
+    let start = |nodes| {
+        warm(
+            product::cluster(bench, nsd.dns(), nodes, &[HOT_ANSWERS_OFF], None)?,
+            &bench.names,
+        )
+    };
     let many = bench.sizes.many_nodes;
     let title = "CPU time for a hit through a router, hot answers off";
-    compare(bench, title, [("3 nodes", &start(3)?), (&format!("{many} nodes"), &start(many)?)])
+    compare(
+        bench,
+        title,
+        [
+            ("3 nodes", &start(3)?),
+            (&format!("{many} nodes"), &start(many)?),
+        ],
+    )
 }
 
 fn compare(bench: &Bench, title: &str, services: [(&str, &Service); 2]) -> Result<Table> {
     let queries = Queries::zipf(bench, &bench.names)?;
-    let [few, many] = race(bench, services.map(|(label, service)| Contender::new(bench, label, service, &queries)))?;
+    let [few, many] = race(
+        bench,
+        services.map(|(label, service)| Contender::new(bench, label, service, &queries)),
+    )?;
     let many = many.versus(&few);
     Ok(Table::new(title, [few, many]))
 }
@@ -38,15 +66,24 @@ fn compare(bench: &Bench, title: &str, services: [(&str, &Service); 2]) -> Resul
 pub(super) fn names(bench: &Bench) -> Result<Table> {
     let nsd = peers::upstream(bench, &Names::Stream(0))?;
     let fill = |count| {
-        let (stream, mut insert) = (Names::Stream(count), Row::new(format!("{count} names, insert"), "µs of CPU"));
+        let (stream, mut insert) = (
+            Names::Stream(count),
+            Row::new(format!("{count} names, insert"), "µs of CPU"),
+        );
         let node = Service::from(product::node(bench, nsd.dns(), &[AMPLE_MEMORY])?);
         measure(&mut insert, &node, || {
             client::fill(node.dns(), &stream)?;
             node.settle(bench.sizes.idle)?;
-            Ok(Tally { asked: count, correct: count })
+            Ok(Tally {
+                asked: count,
+                correct: count,
+            })
         })?;
         let held = product::entries(&node.front)?;
-        ensure!(held >= count as f64, "the node holds {held} of {count} names");
+        ensure!(
+            held >= count as f64,
+            "the node holds {held} of {count} names"
+        );
         Ok((insert, (Queries::zipf(bench, &stream)?, stream, node)))
     };
     let [small, medium, large] = bench.sizes.scale_names.map(fill);
@@ -66,5 +103,8 @@ pub(super) fn names(bench: &Bench) -> Result<Table> {
     for (_, stream, node) in nodes {
         rows.extend(latency::during_merge(bench, &node.front, &stream)?);
     }
-    Ok(Table::new("one node as it grows; an insert is a whole miss with its share of merges", rows))
+    Ok(Table::new(
+        "one node as it grows; an insert is a whole miss with its share of merges",
+        rows,
+    ))
 }

@@ -24,33 +24,52 @@ pub(super) fn through_router(bench: &Bench) -> Result<Table> {
     let names = &bench.names;
     let nsd = peers::upstream(bench, names)?;
     let peer = warm(peers::cluster(bench, nsd.dns(), None)?, names)?;
-    let cluster = warm(product::cluster(bench, nsd.dns(), 3, &[HOT_ANSWERS_OFF], None)?, names)?;
+    let cluster = warm(
+        product::cluster(bench, nsd.dns(), 3, &[HOT_ANSWERS_OFF], None)?,
+        names,
+    )?;
     let draws = names.zipf(bench.sizes.draws);
 
     let mut rows = Vec::new();
     for rate in bench.sizes.latency_rates {
-        let quantiles = |who| [50, 99].map(|p| (p, Row::new(format!("{who}, p{p} at {rate} a second"), "µs")));
+        let quantiles =
+            |who| [50, 99].map(|p| (p, Row::new(format!("{who}, p{p} at {rate} a second"), "µs")));
         let (mut ours, mut theirs) = (quantiles("shardns"), quantiles(PEER_CLUSTER));
         for _ in 0..bench.sizes.runs {
             for (service, quantiles) in [(&cluster, &mut ours), (&peer, &mut theirs)] {
                 let times = time_for(service.dns(), names, &draws, rate, bench.sizes.short_time())?;
-                quantiles.iter_mut().for_each(|(p, row)| row.add(times.quantile(f64::from(*p) / 100.0), times.tally));
+                quantiles.iter_mut().for_each(|(p, row)| {
+                    row.add(times.quantile(f64::from(*p) / 100.0), times.tally)
+                });
             }
         }
         for ((_, ours), (_, theirs)) in ours.into_iter().zip(theirs) {
             rows.extend([ours.versus(&theirs).at_most(1.0), theirs]);
         }
     }
-    Ok(Table::new("round trip of a hit through a router and 3 nodes, hot answers off", rows))
+    Ok(Table::new(
+        "round trip of a hit through a router and 3 nodes, hot answers off",
+        rows,
+    ))
 }
 
 /// Times hits on a node that holds the stream: at rest, and from the last of some inserts until their merges have ended.
 pub(super) fn during_merge(bench: &Bench, node: &Process, stream: &Names) -> Result<[Row; 4]> {
     let (server, draws) = (node.dns(), stream.zipf(bench.sizes.draws));
-    let rest = time_for(server, stream, &draws, HITS_A_SECOND, bench.sizes.short_time())?;
+    let rest = time_for(
+        server,
+        stream,
+        &draws,
+        HITS_A_SECOND,
+        bench.sizes.short_time(),
+    )?;
 
     let merges = || product::metric(node, "shardns_cache_merges_total");
-    client::resolve(server, stream, stream.len()..stream.len() + stream.len() / NEW_NAMES)?;
+    client::resolve(
+        server,
+        stream,
+        stream.len()..stream.len() + stream.len() / NEW_NAMES,
+    )?;
     let (before, start, stop) = (merges()?, Instant::now(), AtomicBool::new(false));
     let go_on = || !stop.load(Ordering::Relaxed);
     let busy = thread::scope(|scope| {
@@ -81,7 +100,13 @@ pub(super) fn during_merge(bench: &Bench, node: &Process, stream: &Names) -> Res
     ])
 }
 
-fn time_for(server: SocketAddr, names: &Names, draws: &[usize], rate: u32, time: Duration) -> Result<Latencies> {
+fn time_for(
+    server: SocketAddr,
+    names: &Names,
+    draws: &[usize],
+    rate: u32,
+    time: Duration,
+) -> Result<Latencies> {
     let start = Instant::now();
     client::time(server, names, draws, rate, || start.elapsed() < time)
 }

@@ -100,11 +100,20 @@ fn warm(service: impl Into<Service>, names: &Names) -> Result<Service> {
 }
 
 /// Adds to the row the service's CPU time, in microseconds, for each correct answer of `load`.
-fn measure(row: &mut Row, service: &Service, load: impl FnOnce() -> Result<Tally>) -> Result<Tally> {
+fn measure(
+    row: &mut Row,
+    service: &Service,
+    load: impl FnOnce() -> Result<Tally>,
+) -> Result<Tally> {
     let before = service.cpu()?;
     let tally = load()?;
     let spent = service.cpu()? - before;
-    ensure!(tally.correct > 0, "{} answered none of {} queries", service.dns(), tally.asked);
+    ensure!(
+        tally.correct > 0,
+        "{} answered none of {} queries",
+        service.dns(),
+        tally.asked
+    );
     row.add(spent.as_secs_f64() * 1e6 / tally.correct as f64, tally);
     Ok(tally)
 }
@@ -122,19 +131,29 @@ struct Contender<'a> {
 impl<'a> Contender<'a> {
     fn new(bench: &'a Bench, label: &str, service: &'a Service, queries: &'a Queries) -> Self {
         Self {
-            row: Row::new(label, "µs"), service, queries, time: bench.sizes.short_time(), names: Some(&bench.names)
+            row: Row::new(label, "µs"),
+            service,
+            queries,
+            time: bench.sizes.short_time(),
+            names: Some(&bench.names),
         }
     }
 
     /// For a contender that a target rests on.
     fn in_full(self, bench: &Bench) -> Self {
-        Self { time: bench.sizes.run_time, ..self }
+        Self {
+            time: bench.sizes.run_time,
+            ..self
+        }
     }
 
     fn run(&mut self) -> Result<()> {
         let server = self.service.dns();
-        measure(&mut self.row, self.service, || self.queries.repeat(server, self.time))?;
-        self.names.map_or(Ok(()), |names| client::spot_check(server, names))?;
+        measure(&mut self.row, self.service, || {
+            self.queries.repeat(server, self.time)
+        })?;
+        self.names
+            .map_or(Ok(()), |names| client::spot_check(server, names))?;
         self.service.settle(BRIEF_IDLE)
     }
 }

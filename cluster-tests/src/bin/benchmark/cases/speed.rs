@@ -17,7 +17,10 @@ pub(super) fn hit(bench: &Bench) -> Result<Table> {
     let names = &bench.names;
     let nsd = peers::upstream(bench, names)?;
     let floor = peers::floor(bench)?.into();
-    let dnsdist = warm(peers::dnsdist(bench, &[nsd.dns()], Some(names.len()))?, names)?;
+    let dnsdist = warm(
+        peers::dnsdist(bench, &[nsd.dns()], Some(names.len()))?,
+        names,
+    )?;
     let unbound = warm(peers::unbound(bench, nsd.dns())?, names)?;
     let knot = warm(peers::knot(bench, nsd.dns())?, names)?;
     let node = warm(product::node(bench, nsd.dns(), &[])?, names)?;
@@ -29,11 +32,17 @@ pub(super) fn hit(bench: &Bench) -> Result<Table> {
         enter("dnsdist", &dnsdist).in_full(bench),
         enter("Unbound", &unbound),
         enter("Knot Resolver", &knot),
-        Contender { names: None, ..enter("floor (bare echo)", &floor) },
+        Contender {
+            names: None,
+            ..enter("floor (bare echo)", &floor)
+        },
     ];
     let [node, dnsdist, unbound, knot, floor] = race(bench, contenders)?;
     let [node, unbound, knot, floor] = [node, unbound, knot, floor].map(|row| row.versus(&dnsdist));
-    Ok(Table::new("CPU time for a hit on one server", [node.at_most(0.85), floor, dnsdist, unbound, knot]))
+    Ok(Table::new(
+        "CPU time for a hit on one server",
+        [node.at_most(0.85), floor, dnsdist, unbound, knot],
+    ))
 }
 
 pub(super) fn cluster(bench: &Bench) -> Result<Table> {
@@ -41,12 +50,18 @@ pub(super) fn cluster(bench: &Bench) -> Result<Table> {
     let nsd = peers::upstream(bench, names)?;
     let peer = warm(peers::cluster(bench, nsd.dns(), None)?, names)?;
     let cached = warm(peers::cluster(bench, nsd.dns(), Some(names.len()))?, names)?;
-    let plain = warm(product::cluster(bench, nsd.dns(), 3, &[HOT_ANSWERS_OFF], None)?, names)?;
+    let plain = warm(
+        product::cluster(bench, nsd.dns(), 3, &[HOT_ANSWERS_OFF], None)?,
+        names,
+    )?;
     let hot = warm(product::cluster(bench, nsd.dns(), 3, &[], None)?, names)?;
     let folder = bench.folder()?;
     let certs = folder.path().join("certs");
     product::make_certs(bench, &certs)?;
-    let tls = warm(product::cluster(bench, nsd.dns(), 3, &[HOT_ANSWERS_OFF], Some(&certs))?, names)?;
+    let tls = warm(
+        product::cluster(bench, nsd.dns(), 3, &[HOT_ANSWERS_OFF], Some(&certs))?,
+        names,
+    )?;
 
     let queries = Queries::zipf(bench, names)?;
     let enter = |label, service| Contender::new(bench, label, service, &queries);
@@ -58,8 +73,17 @@ pub(super) fn cluster(bench: &Bench) -> Result<Table> {
         enter("dnsdist with packet cache + 3 Unbounds", &cached),
     ];
     let [plain, peer, tls, hot, cached] = race(bench, contenders)?;
-    let rows = [plain.versus(&peer).at_most(0.5), tls.versus(&peer), peer, hot.versus(&cached), cached];
-    Ok(Table::new("CPU time for a hit through a router and 3 nodes", rows))
+    let rows = [
+        plain.versus(&peer).at_most(0.5),
+        tls.versus(&peer),
+        peer,
+        hot.versus(&cached),
+        cached,
+    ];
+    Ok(Table::new(
+        "CPU time for a hit through a router and 3 nodes",
+        rows,
+    ))
 }
 
 pub(super) fn miss(bench: &Bench) -> Result<Table> {
@@ -76,14 +100,22 @@ pub(super) fn miss(bench: &Bench) -> Result<Table> {
         })?;
         client::spot_check(service.dns(), names)
     };
-    let [mut node, mut unbound, mut knot] = ["shardns", "Unbound", "Knot Resolver"].map(|label| Row::new(label, "µs"));
+    let [mut node, mut unbound, mut knot] =
+        ["shardns", "Unbound", "Knot Resolver"].map(|label| Row::new(label, "µs"));
     for _ in 0..bench.sizes.runs {
         cold_run(&mut unbound, peers::unbound(bench, nsd.dns())?, BRIEF_IDLE)?;
         cold_run(&mut knot, peers::knot(bench, nsd.dns())?, BRIEF_IDLE)?;
-        cold_run(&mut node, product::node(bench, nsd.dns(), &[])?, bench.sizes.idle)?;
+        cold_run(
+            &mut node,
+            product::node(bench, nsd.dns(), &[])?,
+            bench.sizes.idle,
+        )?;
     }
     let [node, knot] = [node, knot].map(|row| row.versus(&unbound));
-    Ok(Table::new("CPU time for a miss, from a cold start until idle again", [node.at_most(0.6), unbound, knot]))
+    Ok(Table::new(
+        "CPU time for a miss, from a cold start until idle again",
+        [node.at_most(0.6), unbound, knot],
+    ))
 }
 
 pub(super) fn batch(bench: &Bench) -> Result<Table> {
@@ -100,14 +132,26 @@ pub(super) fn batch(bench: &Bench) -> Result<Table> {
     let mut rate = Row::new("shardns, requests of 10 names", "a second");
     for _ in 0..bench.sizes.runs {
         peer.run()?;
-        measure(&mut cost, &cluster, || large.run(cluster.front.ip, bench.sizes.run_time))?;
+        measure(&mut cost, &cluster, || {
+            large.run(cluster.front.ip, bench.sizes.run_time)
+        })?;
         let start = Instant::now();
         let tally @ Tally { correct, .. } = small.run(cluster.front.ip, time)?;
-        rate.add((correct / SMALL) as f64 / start.elapsed().as_secs_f64(), tally);
+        rate.add(
+            (correct / SMALL) as f64 / start.elapsed().as_secs_f64(),
+            tally,
+        );
         cluster.settle(BRIEF_IDLE)?;
     }
-    let rows = [cost.versus(&peer.row).at_most(0.05), peer.row, rate.at_least(5000.0)];
-    Ok(Table::new("warm batches through a router and 3 nodes", rows))
+    let rows = [
+        cost.versus(&peer.row).at_most(0.05),
+        peer.row,
+        rate.at_least(5000.0),
+    ];
+    Ok(Table::new(
+        "warm batches through a router and 3 nodes",
+        rows,
+    ))
 }
 
 pub(super) fn tcp(bench: &Bench) -> Result<Table> {
@@ -116,7 +160,10 @@ pub(super) fn tcp(bench: &Bench) -> Result<Table> {
     let unbound = warm(peers::unbound(bench, nsd.dns())?, names)?;
     let peer = warm(peers::cluster(bench, nsd.dns(), None)?, names)?;
     let node = warm(product::node(bench, nsd.dns(), &[])?, names)?;
-    let cluster = warm(product::cluster(bench, nsd.dns(), 3, &[HOT_ANSWERS_OFF], None)?, names)?;
+    let cluster = warm(
+        product::cluster(bench, nsd.dns(), 3, &[HOT_ANSWERS_OFF], None)?,
+        names,
+    )?;
 
     let queries = Queries::zipf(bench, names)?.over_tcp();
     let contenders = [
@@ -125,8 +172,12 @@ pub(super) fn tcp(bench: &Bench) -> Result<Table> {
         ("shardns router + 3 nodes, hot answers off", &cluster),
         (PEER_CLUSTER, &peer),
     ];
-    let contenders = contenders.map(|(label, service)| Contender::new(bench, label, service, &queries));
+    let contenders =
+        contenders.map(|(label, service)| Contender::new(bench, label, service, &queries));
     let [node, unbound, cluster, peer] = race(bench, contenders)?;
     let rows = [node.versus(&unbound), unbound, cluster.versus(&peer), peer];
-    Ok(Table::new("CPU time for a hit over 64 pipelined TCP connections", rows))
+    Ok(Table::new(
+        "CPU time for a hit over 64 pipelined TCP connections",
+        rows,
+    ))
 }
