@@ -1,10 +1,10 @@
 //! LIRS (Jiang and Zhang, 2002).
 //!
 //! The stack S is implicit. Every entry carries the number of its last access, and S is all that was accessed since the
-//! least recent LIR entry was. So S never needs pruning, and a non-resident entry is eight bytes in a fixed table.
+//! least recent LIR entry was. So S never needs pruning, and a non-resident entry is 8 bytes in a fixed table.
 
-use super::Past;
-use super::lists::{Lists, STAMP_BITS};
+use super::lists::{Lists, STAMP_MASK};
+use super::past::Past;
 
 /// LIR entries that have been asked for again.
 const PROVEN: usize = 0;
@@ -13,26 +13,40 @@ const UNPROVEN: usize = 1;
 /// Q, the resident HIR entries.
 const QUEUE: usize = 2;
 
-/// Non-resident entries for each resident one.
+/// The number of non-resident entries that are remembered for each resident one.
 const HISTORY: usize = 2;
+/// The number of uses that are gathered before they are applied together.
 const BUFFERED: usize = 32;
+/// The number of ghosts in one set of the table. 8 ghosts are the size of a 64-byte cache line.
 const WAYS: usize = 8;
+/// Q is given 1 in this many of the resident entries, which is the 1% of the LIRS paper.
+const QUEUE_DIVISOR: usize = 100;
+/// Q is given at least this many entries, however small the cache is.
+const MIN_QUEUE: usize = 2;
+/// The table of ghosts is made afresh, and so emptied, when its size is off by more than 1 part in this many.
+const RESIZE_DIVISOR: usize = 4;
+/// The fingerprint of an unused place in the table of ghosts.
+const UNUSED: u32 = 0;
 
+/// A non-resident entry: one that was evicted while it was still in S.
 #[derive(Clone, Copy, Default)]
 struct Ghost {
-    /// Never 0 in a place that is in use.
+    /// A part of the hash of the entry's key, or [`UNUSED`].
     fingerprint: u32,
+    /// The number of the entry's last access.
     stamp: u32,
 }
 
+/// The state of the LIRS policy.
 #[derive(Default)]
 pub(crate) struct Lirs {
     lists: Lists<3>,
     /// Uses that the lists do not show yet. Every change applies them first, so the order is exact. Applied together,
     /// their cache misses overlap.
     touched: Vec<u32>,
+    /// The number of the latest access.
     clock: u32,
-    /// Entries differ in size, so how many fit is learnt at each eviction.
+    /// The most LIR entries to keep. Entries differ in size, so the limit is learnt at each eviction.
     lir_limit: Option<usize>,
     ghosts: Vec<[Ghost; WAYS]>,
 }
@@ -50,17 +64,20 @@ impl Lirs {
 
     pub(super) fn admit(&mut self, slot: u32, past: Past) {
         self.catch_up();
-        let has_room = self.lir_limit.is_none_or(|limit| self.lirs() < limit);
+        let has_room = self.lir_limit.is_none_or(|limit| self.lir_count() < limit);
         let proven = match past {
             Past::New(hash) => self
                 .take_ghost(hash)
                 .is_some_and(|stamp| self.is_in_stack(stamp)),
             Past::Known { hot, uses } => hot && uses > 1,
         };
-        match past {
-            _ if proven => self.promote(slot),
-            Past::New(_) | Past::Known { hot: true, .. } if has_room => self.push(UNPROVEN, slot),
-            _ => self.push(QUEUE, slot),
+        let may_be_lir = matches!(past, Past::New(_) | Past::Known { hot: true, .. });
+        if proven {
+            self.promote(slot);
+        } else if may_be_lir && has_room {
+            self.push(UNPROVEN, slot);
+        } else {
+            self.push(QUEUE, slot);
         }
     }
 
@@ -72,22 +89,26 @@ impl Lirs {
         }
     }
 
+    /// Applies the buffered uses to the lists.
     pub(super) fn catch_up(&mut self) {
         let mut touched = std::mem::take(&mut self.touched);
         // Loads that nothing waits for bring the links into the processor's cache side by side.
-        std::hint::black_box(
-            touched
-                .iter()
-                .fold(0, |sum, &slot| sum ^ self.lists.stamp(slot)),
-        );
-        touched.drain(..).for_each(|slot| self.apply_touch(slot));
+        let mut stamps = 0;
+        for &slot in &touched {
+            stamps ^= self.lists.stamp(slot);
+        }
+        std::hint::black_box(stamps);
+        for slot in touched.drain(..) {
+            self.apply_touch(slot);
+        }
         self.touched = touched;
     }
 
     fn apply_touch(&mut self, slot: u32) {
         if self.is_lir(slot) {
             self.lists.remove(slot);
-            return self.push(PROVEN, slot);
+            self.push(PROVEN, slot);
+            return;
         }
         let in_stack = self.is_in_stack(self.lists.stamp(slot));
         self.lists.remove(slot);
@@ -98,13 +119,13 @@ impl Lirs {
         }
     }
 
-    /// The front of Q, which is remembered if it is still in S.
+    /// Picks the entry at the front of Q, and keeps a ghost of it if it is still in S.
     pub(super) fn victim(&mut self, hash: impl FnOnce(u32) -> u64) -> Option<u32> {
         self.catch_up();
         let len = self.len();
-        let limit = len.saturating_sub((len / 100).max(2));
+        let limit = len.saturating_sub((len / QUEUE_DIVISOR).max(MIN_QUEUE));
         self.lir_limit = Some(limit);
-        while self.lirs() > limit {
+        while self.lir_count() > limit {
             let slot = self.lists.newest(UNPROVEN).or(self.lists.oldest(PROVEN))?;
             self.demote(slot);
         }
@@ -121,15 +142,15 @@ impl Lirs {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.lists.bytes()
-            + (self.ghosts.len() * WAYS).max(self.len() * HISTORY) * size_of::<Ghost>()
+        let ghosts = (self.ghosts.len() * WAYS).max(self.len() * HISTORY);
+        self.lists.bytes() + ghosts * size_of::<Ghost>()
     }
 
     fn len(&self) -> usize {
-        self.lirs() + self.lists.len(QUEUE)
+        self.lir_count() + self.lists.len(QUEUE)
     }
 
-    fn lirs(&self) -> usize {
+    fn lir_count(&self) -> usize {
         self.lists.len(PROVEN) + self.lists.len(UNPROVEN)
     }
 
@@ -140,10 +161,8 @@ impl Lirs {
 
     fn promote(&mut self, slot: u32) {
         self.push(PROVEN, slot);
-        if let Some(bottom) = self
-            .bottom()
-            .filter(|_| self.lir_limit.is_some_and(|limit| self.lirs() > limit))
-        {
+        let is_over_limit = self.lir_limit.is_some_and(|limit| self.lir_count() > limit);
+        if is_over_limit && let Some(bottom) = self.bottom() {
             self.demote(bottom);
         }
     }
@@ -167,45 +186,50 @@ impl Lirs {
             .is_none_or(|bottom| age(self.clock, stamp) < age(self.clock, self.lists.stamp(bottom)))
     }
 
+    /// Keeps a ghost of an evicted entry, in an unused place of its set or else in place of the oldest ghost there.
     fn remember(&mut self, hash: u64, stamp: u32) {
         let wanted = (self.len() * HISTORY).div_ceil(WAYS);
-        if self.ghosts.len().abs_diff(wanted) > wanted / 4 {
+        if self.ghosts.len().abs_diff(wanted) > wanted / RESIZE_DIVISOR {
             self.ghosts = vec![[Ghost::default(); WAYS]; wanted];
         }
         let clock = self.clock;
-        let staleness = |ghost: &&mut Ghost| {
-            if ghost.fingerprint == 0 {
-                u32::MAX
-            } else {
-                age(clock, ghost.stamp)
-            }
+        let Some(set) = self.ghost_set(hash) else {
+            return;
         };
-        if let Some(place) = self
-            .set(hash)
-            .and_then(|set| set.iter_mut().max_by_key(staleness))
-        {
+        let staleness = |ghost: &&mut Ghost| match ghost.fingerprint {
+            UNUSED => u32::MAX,
+            _ => age(clock, ghost.stamp),
+        };
+        if let Some(place) = set.iter_mut().max_by_key(staleness) {
             *place = Ghost {
-                fingerprint: hash as u32 | 1,
+                fingerprint: fingerprint(hash),
                 stamp,
             };
         }
     }
 
+    /// Removes the ghost of the key with this hash, and returns its stamp.
     fn take_ghost(&mut self, hash: u64) -> Option<u32> {
-        let ghost = self
-            .set(hash)?
+        let set = self.ghost_set(hash)?;
+        let ghost = set
             .iter_mut()
-            .find(|ghost| ghost.fingerprint == hash as u32 | 1)?;
+            .find(|ghost| ghost.fingerprint == fingerprint(hash))?;
         Some(std::mem::take(ghost).stamp)
     }
 
-    fn set(&mut self, hash: u64) -> Option<&mut [Ghost; WAYS]> {
-        let index = ((hash >> 32) * self.ghosts.len() as u64) >> 32;
+    /// The set that the high half of `hash` picks. A multiplication scales it to the table, which saves a division.
+    fn ghost_set(&mut self, hash: u64) -> Option<&mut [Ghost; WAYS]> {
+        let index = ((hash >> u32::BITS) * self.ghosts.len() as u64) >> u32::BITS;
         self.ghosts.get_mut(index as usize)
     }
 }
 
+/// The low half of `hash`, with its lowest bit set so that it is never [`UNUSED`].
+fn fingerprint(hash: u64) -> u32 {
+    hash as u32 | 1
+}
+
 /// The number of accesses since `stamp`. It wraps after 2^30, which at worst misjudges an entry once.
 fn age(clock: u32, stamp: u32) -> u32 {
-    clock.wrapping_sub(stamp) & ((1 << STAMP_BITS) - 1)
+    clock.wrapping_sub(stamp) & STAMP_MASK
 }

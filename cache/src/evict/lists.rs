@@ -1,14 +1,17 @@
 //! Doubly linked lists of slot numbers. A slot is in one list at most, and carries a stamp.
 
+/// Stands for no slot, at the ends of a list.
 const NONE: u32 = u32::MAX;
-/// A stamp has 30 bits; the other two say which list the slot is in.
-pub(super) const STAMP_BITS: u32 = 30;
-const STAMP: u32 = (1 << STAMP_BITS) - 1;
+/// A stamp takes the low 30 bits of a tag. The other 2 bits say which list the slot is in.
+const STAMP_BITS: u32 = 30;
+/// The bits that a stamp keeps.
+pub(super) const STAMP_MASK: u32 = (1 << STAMP_BITS) - 1;
 
 #[derive(Clone, Copy, Default)]
 struct Link {
     older: u32,
     newer: u32,
+    /// The number of the list and the stamp. They share a word so that a link takes 12 bytes.
     tag: u32,
 }
 
@@ -19,6 +22,7 @@ struct Ends {
     len: usize,
 }
 
+/// `N` lists that share one table of links. `N` is at most 4.
 pub(crate) struct Lists<const N: usize> {
     links: Vec<Link>,
     ends: [Ends; N],
@@ -46,7 +50,7 @@ impl<const N: usize> Lists<N> {
     /// Adds `slot` as the newest of `list`.
     pub(super) fn push(&mut self, list: usize, slot: u32, stamp: u32) {
         let ends = &mut self.ends[list];
-        let tag = (list as u32) << STAMP_BITS | stamp & STAMP;
+        let tag = ((list as u32) << STAMP_BITS) | (stamp & STAMP_MASK);
         self.links[slot as usize] = Link {
             older: ends.newest,
             newer: NONE,
@@ -60,7 +64,8 @@ impl<const N: usize> Lists<N> {
     }
 
     pub(super) fn remove(&mut self, slot: u32) {
-        let (Link { older, newer, .. }, list) = (self.links[slot as usize], self.list(slot));
+        let Link { older, newer, .. } = self.links[slot as usize];
+        let list = self.list(slot);
         let ends = &mut self.ends[list];
         match older {
             NONE => ends.oldest = newer,
@@ -73,12 +78,13 @@ impl<const N: usize> Lists<N> {
         ends.len -= 1;
     }
 
+    /// The number of the list that `slot` is in.
     pub(super) fn list(&self, slot: u32) -> usize {
         (self.links[slot as usize].tag >> STAMP_BITS) as usize
     }
 
     pub(super) fn stamp(&self, slot: u32) -> u32 {
-        self.links[slot as usize].tag & STAMP
+        self.links[slot as usize].tag & STAMP_MASK
     }
 
     pub(super) fn oldest(&self, list: usize) -> Option<u32> {

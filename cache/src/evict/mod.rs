@@ -3,6 +3,7 @@
 mod heat;
 mod lirs;
 mod lists;
+mod past;
 
 use std::collections::HashMap;
 
@@ -10,6 +11,12 @@ use crate::Millis;
 use heat::Heat;
 use lirs::Lirs;
 use lists::Lists;
+pub(crate) use past::Past;
+
+/// The number of the LRU policy's only list.
+const LRU_LIST: usize = 0;
+/// The LRU policy goes by the order of its list alone, and reads no stamps.
+const NO_STAMP: u32 = 0;
 
 /// Which entry goes when the cache is full.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,21 +24,13 @@ use lists::Lists;
 pub enum Policy {
     /// Low inter-reference recency set (Jiang and Zhang, 2002). One-off names cannot push out popular ones.
     Lirs,
-    /// The least recently used.
+    /// The least recently used entry goes.
     Lru,
-    /// The coldest, where each use slows an entry's cooling (Liu et al., MFBDP).
+    /// The coldest entry goes. Each use slows an entry's cooling (Liu et al., MFBDP).
     Heat,
 }
 
-/// What is known of an entry when it enters.
-#[derive(Clone, Copy)]
-pub(crate) enum Past {
-    /// Nothing but the hash of its key.
-    New(u64),
-    /// Its standing in a snapshot or on another node.
-    Known { hot: bool, uses: u8 },
-}
-
+/// The state of one eviction policy.
 pub(crate) enum Evictor {
     Lirs(Lirs),
     Lru(Lists<1>),
@@ -56,27 +55,30 @@ impl Evictor {
         }
     }
 
+    /// Starts to track the entry that has entered `slot`.
     pub(crate) fn admit(&mut self, slot: u32, past: Past, now: Millis) {
         match (self, past) {
             (Self::Lirs(lirs), past) => lirs.admit(slot, past),
-            (Self::Lru(list), _) => list.push(0, slot, 0),
+            (Self::Lru(list), _) => list.push(LRU_LIST, slot, NO_STAMP),
             (Self::Heat(heat), Past::New(_)) => heat.admit(slot, 1, now),
             (Self::Heat(heat), Past::Known { uses, .. }) => heat.admit(slot, uses, now),
         }
     }
 
+    /// Records a use of the entry in `slot`.
     #[inline]
     pub(crate) fn touch(&mut self, slot: u32, now: Millis) {
         match self {
             Self::Lirs(lirs) => lirs.touch(slot),
             Self::Lru(list) => {
                 list.remove(slot);
-                list.push(0, slot, 0);
+                list.push(LRU_LIST, slot, NO_STAMP);
             }
             Self::Heat(heat) => heat.touch(slot, now),
         }
     }
 
+    /// Forgets the entry in `slot`.
     pub(crate) fn remove(&mut self, slot: u32) {
         match self {
             Self::Lirs(lirs) => lirs.remove(slot),
@@ -89,7 +91,7 @@ impl Evictor {
     pub(crate) fn evict(&mut self, now: Millis, hash: impl FnOnce(u32) -> u64) -> Option<u32> {
         let slot = match self {
             Self::Lirs(lirs) => lirs.victim(hash),
-            Self::Lru(list) => list.oldest(0),
+            Self::Lru(list) => list.oldest(LRU_LIST),
             Self::Heat(heat) => heat.coldest(now),
         }?;
         self.remove(slot);
@@ -121,11 +123,14 @@ impl Evictor {
 pub struct Replay {
     evictor: Evictor,
     capacity: usize,
+    /// The slot of each cached key.
     slots: HashMap<u64, u32>,
+    /// The key in each slot.
     keys: Vec<u64>,
 }
 
 impl Replay {
+    /// Makes an empty cache that holds `capacity` entries.
     pub fn new(policy: Policy, capacity: usize) -> Self {
         Self {
             evictor: Evictor::new(policy),
@@ -149,8 +154,8 @@ impl Replay {
             let Some(slot) = self.evictor.evict(now, |slot| self.keys[slot as usize]) else {
                 return false;
             };
-            self.slots
-                .remove(&std::mem::replace(&mut self.keys[slot as usize], key));
+            let evicted_key = std::mem::replace(&mut self.keys[slot as usize], key);
+            self.slots.remove(&evicted_key);
             slot
         };
         self.slots.insert(key, slot);

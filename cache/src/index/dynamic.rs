@@ -2,11 +2,18 @@
 
 use cedarwood::Cedar;
 
-use super::{Keys, common_prefix};
+use super::keys::{Keys, common_prefix};
 
+/// The trie of the keys that were added since a merge.
 pub(super) struct DynamicTrie {
     cedar: Cedar,
     inserts: usize,
+}
+
+/// A prefix that the trie holds, and the slot that it leads to.
+struct StoredPrefix {
+    slot: u32,
+    length: usize,
 }
 
 impl Default for DynamicTrie {
@@ -19,10 +26,12 @@ impl Default for DynamicTrie {
 }
 
 impl DynamicTrie {
+    /// The only slot that can hold `key`.
     pub(super) fn candidate(&self, key: &[u8]) -> Option<u32> {
-        self.stored_prefix(key).map(|(slot, _)| slot)
+        self.stored_prefix(key).map(|stored| stored.slot)
     }
 
+    /// Adds the slots that can hold a key which begins with `prefix`.
     pub(super) fn candidates_under(&self, prefix: &[u8], slots: &mut Vec<u32>) {
         slots.extend(self.candidate(prefix));
         slots.extend(
@@ -35,14 +44,21 @@ impl DynamicTrie {
     pub(super) fn insert(&mut self, slot: u32, keys: &impl Keys) {
         let key = keys.key(slot);
         self.inserts += 1;
-        let Some((rival, length)) = self.stored_prefix(key) else {
-            return self.store(&key[..self.unused_prefix(key)], slot);
+        let Some(StoredPrefix {
+            slot: rival,
+            length,
+        }) = self.stored_prefix(key)
+        else {
+            let length = self.unused_prefix(key);
+            self.store(&key[..length], slot);
+            return;
         };
         let rival_key = keys.key(rival);
         let shared = common_prefix(key, rival_key);
         if rival == slot || shared < length || shared == key.len() {
             // The prefix was left by an entry that is gone.
-            return self.store(&key[..length], slot);
+            self.store(&key[..length], slot);
+            return;
         }
         self.cedar.erase_bytes(&key[..length]);
         self.store(&rival_key[..=shared], rival);
@@ -58,16 +74,18 @@ impl DynamicTrie {
     }
 
     /// The slot and length of the stored prefix of `key`. No stored prefix begins another, so there is one at most.
-    fn stored_prefix(&self, key: &[u8]) -> Option<(u32, usize)> {
-        self.cedar
-            .common_prefix_iter_bytes(key)
-            .next()
-            .map(|(slot, last)| (slot as u32, last + 1))
+    fn stored_prefix(&self, key: &[u8]) -> Option<StoredPrefix> {
+        let (slot, last) = self.cedar.common_prefix_iter_bytes(key).next()?;
+        Some(StoredPrefix {
+            slot: slot as u32,
+            length: last + 1,
+        })
     }
 
     /// The length of the shortest prefix of `key` with which nothing stored begins.
     fn unused_prefix(&self, key: &[u8]) -> usize {
-        let (mut used, mut unused) = (0, key.len());
+        let mut used = 0;
+        let mut unused = key.len();
         while unused - used > 1 {
             let middle = used.midpoint(unused);
             match self

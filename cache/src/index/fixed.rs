@@ -4,24 +4,35 @@
 //! no steps. The child for byte `b` of a node is the unit at `base + b`; no two nodes share a base, so a unit's label
 //! proves whose child it is.
 
-use super::common_prefix;
+use super::keys::common_prefix;
 
 /// The `position` of a leaf.
 const LEAF: u16 = u16::MAX;
 /// How far behind the array's end the builder still looks for holes. More is slower and gains under 1% of room.
 const WINDOW: usize = 192;
+/// The number of values that a label can have, and so the most units that the children of one node can span.
+const LABELS: usize = 256;
+/// The unused units that the builder keeps past the last one in use, so that its search for a base stays in the array.
+const HEADROOM: usize = 3 * LABELS;
+/// The index of the root's unit.
+const ROOT: usize = 0;
+/// The label of an unused unit. No key holds this byte.
+const UNUSED: u8 = 0;
 
+/// One element of the double array: a node, a leaf or a hole.
 #[derive(Clone, Copy, Default)]
 struct Unit {
     /// The base of the children or, in a leaf, the slot.
     value: u32,
+    /// The position in a key of the byte that picks the child, or [`LEAF`].
     position: u16,
-    /// The byte that leads here; 0 in an unused unit.
+    /// The byte that leads here, or [`UNUSED`].
     label: u8,
     /// Whether this unit's index is some node's base.
     is_base: bool,
 }
 
+/// A trie that is built once from a list of keys, and never changed.
 #[derive(Default)]
 pub(crate) struct StaticTrie {
     /// The root is unit 0.
@@ -36,6 +47,7 @@ pub(crate) struct KeyList {
     items: Vec<Item>,
 }
 
+/// Where one key lies in the bytes of a [`KeyList`], and the slot that holds it.
 #[derive(Clone, Copy)]
 struct Item {
     start: u32,
@@ -50,6 +62,7 @@ impl Item {
 }
 
 impl KeyList {
+    /// Makes an empty list with room for this many keys, of this many bytes in all.
     pub(crate) fn with_capacity(keys: usize, bytes: usize) -> Self {
         Self {
             bytes: Vec::with_capacity(bytes),
@@ -57,6 +70,7 @@ impl KeyList {
         }
     }
 
+    /// Adds `key`, which `slot` holds.
     pub(crate) fn push(&mut self, key: &[u8], slot: u32) {
         self.items.push(Item {
             start: self.bytes.len() as u32,
@@ -74,52 +88,21 @@ impl StaticTrie {
         let KeyList { bytes, mut items } = keys;
         items.sort_unstable_by(|a, b| a.key(&bytes).cmp(b.key(&bytes)));
         let mut repeats = Vec::new();
-        items.dedup_by(|a, b| {
-            (a.key(&bytes) == b.key(&bytes))
-                .then(|| repeats.push(a.slot))
-                .is_some()
+        items.dedup_by(|item, kept| {
+            let is_repeat = item.key(&bytes) == kept.key(&bytes);
+            if is_repeat {
+                repeats.push(item.slot);
+            }
+            is_repeat
         });
         if items.is_empty() {
             return (Self::default(), repeats);
         }
-        let mut builder = Builder {
-            units: Vec::with_capacity(items.len() * 3 / 2 + 512),
-            first_free: 256,
-            end: 1,
+        let trie = Self {
+            units: lay_out(&items, &bytes),
+            len: items.len(),
         };
-        builder.units.push(Unit::default());
-        let (mut pending, mut children) = (vec![(0, &items[..], 0)], Vec::new());
-        while let Some((unit, group, depth)) = pending.pop() {
-            let [first, .., last] = group else {
-                (builder.units[unit].value, builder.units[unit].position) = (group[0].slot, LEAF);
-                continue;
-            };
-            let position =
-                depth + common_prefix(&first.key(&bytes)[depth..], &last.key(&bytes)[depth..]);
-            let label = |item: &Item| item.key(&bytes)[position];
-            children.clear();
-            children.extend(
-                group
-                    .chunk_by(|a, b| label(a) == label(b))
-                    .map(|child| (label(&child[0]), child)),
-            );
-            let base = builder.place(&children);
-            (builder.units[unit].value, builder.units[unit].position) =
-                (base as u32, position as u16);
-            pending.extend(
-                children
-                    .iter()
-                    .map(|&(label, child)| (base + usize::from(label), child, position + 1)),
-            );
-        }
-        builder.units.truncate(builder.end);
-        (
-            Self {
-                units: builder.units.into_boxed_slice(),
-                len: items.len(),
-            },
-            repeats,
-        )
+        (trie, repeats)
     }
 
     /// The only slot that can hold `key`.
@@ -165,37 +148,106 @@ impl StaticTrie {
     }
 }
 
+/// A node that has a unit, but whose children have none yet.
+struct PendingNode<'a> {
+    unit: usize,
+    /// The keys below the node.
+    items: &'a [Item],
+    /// The number of leading bytes that those keys are known to share.
+    depth: usize,
+}
+
+/// The keys of a node that have the same byte at the node's position.
+struct Child<'a> {
+    label: u8,
+    items: &'a [Item],
+}
+
+/// Builds the double array of `items`, of which there is at least 1. They are sorted and distinct.
+fn lay_out(items: &[Item], bytes: &[u8]) -> Box<[Unit]> {
+    let mut builder = Builder::new(items.len());
+    let mut pending = vec![PendingNode {
+        unit: ROOT,
+        items,
+        depth: 0,
+    }];
+    let mut children = Vec::new();
+    while let Some(PendingNode { unit, items, depth }) = pending.pop() {
+        let [first, .., last] = items else {
+            builder.units[unit].value = items[0].slot;
+            builder.units[unit].position = LEAF;
+            continue;
+        };
+        let shared = common_prefix(&first.key(bytes)[depth..], &last.key(bytes)[depth..]);
+        let position = depth + shared;
+        let label = |item: &Item| item.key(bytes)[position];
+        children.clear();
+        for group in items.chunk_by(|a, b| label(a) == label(b)) {
+            children.push(Child {
+                label: label(&group[0]),
+                items: group,
+            });
+        }
+        let base = builder.place(&children);
+        builder.units[unit].value = base as u32;
+        builder.units[unit].position = position as u16;
+        pending.extend(children.iter().map(|child| PendingNode {
+            unit: base + usize::from(child.label),
+            items: child.items,
+            depth: position + 1,
+        }));
+    }
+    builder.units.truncate(builder.end);
+    builder.units.into_boxed_slice()
+}
+
+/// A double array that is being filled.
 struct Builder {
     units: Vec<Unit>,
-    /// Never below 256, so that any label can go there.
+    /// Where the search for a hole starts. It is never below [`LABELS`], so that any label can go there.
     first_free: usize,
     /// One past the last unit in use.
     end: usize,
 }
 
 impl Builder {
+    /// Starts an array that holds only the root.
+    fn new(keys: usize) -> Self {
+        // The first guess at the size is 1.5 units for each key, and room for the holes at the array's ends.
+        let mut units = Vec::with_capacity(keys * 3 / 2 + 2 * LABELS);
+        units.push(Unit::default());
+        Self {
+            units,
+            first_free: LABELS,
+            end: ROOT + 1,
+        }
+    }
+
     /// Finds a base at which all `children`, in ascending order, fall on unused units, and claims them.
-    fn place<T>(&mut self, children: &[(u8, T)]) -> usize {
-        self.units
-            .resize(self.units.len().max(self.end + 768), Unit::default());
+    fn place(&mut self, children: &[Child]) -> usize {
+        let len = self.units.len().max(self.end + HEADROOM);
+        self.units.resize(len, Unit::default());
         self.first_free = self.first_free.max(self.end.saturating_sub(WINDOW));
-        while self.units[self.first_free].label != 0 {
+        while self.units[self.first_free].label != UNUSED {
             self.first_free += 1;
         }
-        let mut base = self.first_free - usize::from(children[0].0);
-        let is_free = |at: usize| self.units[at].label == 0;
-        while !children
-            .iter()
-            .all(|(label, _)| is_free(base + usize::from(*label)))
-            || self.units[base].is_base
-        {
+        let mut base = self.first_free - usize::from(children[0].label);
+        while !self.fits(base, children) {
             base += 1;
         }
         self.units[base].is_base = true;
-        for &(label, _) in children {
-            self.units[base + usize::from(label)].label = label;
-            self.end = self.end.max(base + usize::from(label) + 1);
+        for child in children {
+            let unit = base + usize::from(child.label);
+            self.units[unit].label = child.label;
+            self.end = self.end.max(unit + 1);
         }
         base
+    }
+
+    /// Whether the units that `children` need at `base` are unused, and no other node has that base.
+    #[inline]
+    fn fits(&self, base: usize, children: &[Child]) -> bool {
+        let is_free = |child: &Child| self.units[base + usize::from(child.label)].label == UNUSED;
+        children.iter().all(is_free) && !self.units[base].is_base
     }
 }

@@ -5,16 +5,25 @@
 
 mod dynamic;
 mod fixed;
+mod keys;
 mod shortcuts;
 
 use dynamic::DynamicTrie;
 pub(crate) use fixed::{KeyList, StaticTrie};
+pub(crate) use keys::Keys;
 use shortcuts::Shortcuts;
 
 use crate::Key;
 
 /// Fewer new names than this are never worth a merge while names keep coming.
 const MIN_MERGE: usize = 256;
+/// A busy cache merges when the new names exceed 1/3 of the static trie. A threshold in proportion to the static trie
+/// keeps the cost of an insert constant.
+const BUSY_MERGE_DIVISOR: usize = 3;
+/// A quiet cache has time to spare for the memory that a merge gives back, so it merges at 1/32 of the static trie.
+const QUIET_MERGE_DIVISOR: usize = 32;
+/// A quiet cache also merges when its entries are fewer than 1/2 of the keys in the static trie.
+const SHRUNK_DIVISOR: usize = 2;
 
 /// Whether new names are arriving in the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,73 +34,67 @@ pub enum Activity {
     Quiet,
 }
 
-/// The keys of a shard's slots. A free slot has an empty key.
-pub(crate) trait Keys {
-    fn key(&self, slot: u32) -> &[u8];
-}
-
+/// Finds the slot that holds a key.
 #[derive(Default)]
 pub(crate) struct Index {
     shortcuts: Shortcuts,
+    /// The keys that were present at the last merge.
     fixed: StaticTrie,
-    /// The dynamic trie of before the merge that is under way.
+    /// The keys that were added before the merge that is under way began.
     frozen: Option<DynamicTrie>,
+    /// The keys that were added since the latest merge began.
     dynamic: Option<DynamicTrie>,
 }
 
 impl Index {
+    /// The slot that holds `key`. The index keeps a shortcut to it for the next search.
     #[inline]
     pub(crate) fn find(&mut self, key: &Key, keys: &impl Keys) -> Option<u32> {
-        let guess = self
-            .shortcuts
-            .guess(key.hash)
-            .filter(|&slot| keys.key(slot) == key.bytes());
-        guess.or_else(|| {
-            self.search(key.bytes(), keys)
-                .inspect(|&slot| self.shortcuts.remember(key.hash, slot))
-        })
+        if let Some(slot) = self.shortcuts.guess(key.hash)
+            && keys.key(slot) == key.bytes()
+        {
+            return Some(slot);
+        }
+        let slot = self.search(key.bytes(), keys)?;
+        self.shortcuts.remember(key.hash, slot);
+        Some(slot)
     }
 
     fn search(&self, key: &[u8], keys: &impl Keys) -> Option<u32> {
         let holds = |slot: &u32| keys.key(*slot) == key;
-        let in_dynamic = || {
-            self.dynamic_tries()
-                .find_map(|trie| trie.candidate(key).filter(holds))
-        };
-        self.fixed.candidate(key).filter(holds).or_else(in_dynamic)
+        if let Some(slot) = self.fixed.candidate(key).filter(holds) {
+            return Some(slot);
+        }
+        self.dynamic_tries()
+            .find_map(|trie| trie.candidate(key).filter(holds))
     }
 
     /// The slots whose keys begin with `prefix`.
     pub(crate) fn with_prefix(&self, prefix: &[u8], keys: &impl Keys) -> Vec<u32> {
         let mut slots = Vec::new();
         self.fixed.candidates_under(prefix, &mut slots);
-        self.dynamic_tries()
-            .for_each(|trie| trie.candidates_under(prefix, &mut slots));
+        for trie in self.dynamic_tries() {
+            trie.candidates_under(prefix, &mut slots);
+        }
         slots.retain(|&slot| keys.key(slot).starts_with(prefix));
         slots.sort_unstable();
         slots.dedup();
         slots
     }
 
-    /// Indexes the key that `slot` now holds.
+    /// Indexes the key that has been put in `slot`.
     pub(crate) fn insert(&mut self, slot: u32, keys: &impl Keys) {
         self.dynamic.get_or_insert_default().insert(slot, keys);
     }
 
-    /// Whether a merge pays. A threshold in proportion to the static trie keeps the cost of an insert constant; a
-    /// `quiet` cache has time to spare for the memory that a smaller merge gives back.
+    /// Whether a merge pays, for a shard that holds `live` entries.
     pub(crate) fn wants_merge(&self, live: usize, activity: Activity) -> bool {
-        let quiet = activity == Activity::Quiet;
-        let (added, built) = (
-            self.dynamic.as_ref().map_or(0, DynamicTrie::inserts),
-            self.fixed.len(),
-        );
-        let threshold = if quiet {
-            built / 32
-        } else {
-            MIN_MERGE.max(built / 3)
-        };
-        added > threshold || quiet && live < built / 2
+        let added = self.dynamic.as_ref().map_or(0, DynamicTrie::inserts);
+        let built = self.fixed.len();
+        match activity {
+            Activity::Busy => added > MIN_MERGE.max(built / BUSY_MERGE_DIVISOR),
+            Activity::Quiet => added > built / QUIET_MERGE_DIVISOR || live < built / SHRUNK_DIVISOR,
+        }
     }
 
     /// Starts a merge: the new static trie must hold every key that is present now and stays.
@@ -102,17 +105,19 @@ impl Index {
     /// Ends a merge. The old tries are returned, to be freed outside the shard's lock.
     pub(crate) fn install(&mut self, trie: StaticTrie) -> impl Sized + use<> {
         // The shortcuts stay right through a merge, so they are started afresh only when their size no longer fits.
-        let fits = (3 * trie.len() / 2..=3 * trie.len())
-            .contains(&(self.shortcuts.bytes() / size_of::<u32>()));
-        let shortcuts = (!fits)
-            .then(|| std::mem::replace(&mut self.shortcuts, Shortcuts::for_keys(trie.len())));
-        (
-            std::mem::replace(&mut self.fixed, trie),
-            self.frozen.take(),
-            shortcuts,
-        )
+        let mut old_shortcuts = None;
+        if !self.shortcuts.fits(trie.len()) {
+            let fresh = Shortcuts::for_keys(trie.len());
+            old_shortcuts = Some(std::mem::replace(&mut self.shortcuts, fresh));
+        }
+        Retired {
+            _fixed: std::mem::replace(&mut self.fixed, trie),
+            _frozen: self.frozen.take(),
+            _shortcuts: old_shortcuts,
+        }
     }
 
+    /// The memory that the index takes.
     pub(crate) fn bytes(&self) -> usize {
         self.shortcuts.bytes()
             + self.fixed.bytes()
@@ -124,6 +129,9 @@ impl Index {
     }
 }
 
-fn common_prefix(a: &[u8], b: &[u8]) -> usize {
-    a.iter().zip(b).take_while(|(a, b)| a == b).count()
+/// The parts of an index that a merge has replaced. They are held only to be dropped.
+struct Retired {
+    _fixed: StaticTrie,
+    _frozen: Option<DynamicTrie>,
+    _shortcuts: Option<Shortcuts>,
 }

@@ -1,44 +1,60 @@
-//! Remembers where a key was last found. A walk down a trie is some eight dependent loads; this is one.
+//! Remembers where a key was last found. A walk down a trie is about 8 dependent loads, and a shortcut is 1.
 
 /// The low bits of a place hold a slot number, and the high bits a part of the key's hash.
 const SLOT_BITS: u32 = 24;
-const SLOT: u32 = (1 << SLOT_BITS) - 1;
+const SLOT_MASK: u32 = (1 << SLOT_BITS) - 1;
+/// With 2 places for each key, the table finds 80% of the keys, and more of the popular ones.
+const PLACES_PER_KEY: usize = 2;
 
 /// A direct-mapped table. Any place may be wrong or lost, so it is never more than a guess.
 #[derive(Default)]
-pub(super) struct Shortcuts(Box<[u32]>);
+pub(super) struct Shortcuts {
+    places: Box<[u32]>,
+}
 
 impl Shortcuts {
-    /// Two places for each key find four in five of them, and more of the popular ones.
+    /// Makes an empty table of the right size for this many keys.
     pub(super) fn for_keys(keys: usize) -> Self {
-        Self(vec![0; 2 * keys].into())
+        Self {
+            places: vec![0; PLACES_PER_KEY * keys].into(),
+        }
     }
 
     #[inline]
     pub(super) fn guess(&self, hash: u32) -> Option<u32> {
-        let place = *self.0.get(self.index(hash))?;
-        (place & !SLOT == tag(hash)).then_some(place & SLOT)
+        let place = *self.places.get(self.index(hash))?;
+        (place & !SLOT_MASK == tag(hash)).then_some(place & SLOT_MASK)
     }
 
     #[inline]
     pub(super) fn remember(&mut self, hash: u32, slot: u32) {
         let index = self.index(hash);
-        if let Some(place) = self.0.get_mut(index).filter(|_| slot <= SLOT) {
+        if slot <= SLOT_MASK
+            && let Some(place) = self.places.get_mut(index)
+        {
             *place = tag(hash) | slot;
         }
     }
 
-    pub(super) fn bytes(&self) -> usize {
-        size_of_val(&*self.0)
+    /// Whether the table has from 1.5 to 3 places for each of `keys` keys, which is near enough to [`PLACES_PER_KEY`].
+    pub(super) fn fits(&self, keys: usize) -> bool {
+        let fewest = 3 * keys / 2;
+        let most = 3 * keys;
+        (fewest..=most).contains(&self.places.len())
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        size_of_val(&*self.places)
+    }
+
+    /// The place for `hash`. A multiplication scales the hash to the table, which saves a division.
     #[inline]
     fn index(&self, hash: u32) -> usize {
-        ((u64::from(hash) * self.0.len() as u64) >> 32) as usize
+        ((u64::from(hash) * self.places.len() as u64) >> u32::BITS) as usize
     }
 }
 
-/// Never 0, which an unused place has.
+/// The part of `hash` that a place keeps. It is never 0, which marks an unused place.
 #[inline]
 fn tag(hash: u32) -> u32 {
     (hash | 1) << SLOT_BITS

@@ -4,24 +4,51 @@ use std::collections::HashMap;
 
 use shardns_proto::dns::Name;
 
-use super::{Noted, Rule, RuleStatus, Ruling, pattern, prefix};
+use super::pattern;
+use super::rule::{Noted, Rule, RuleStatus, Ruling, prefix};
 use crate::Millis;
 
+/// The period over which rates are counted.
+pub(super) const SECOND: Millis = 1000;
+/// The most rules that one domain holds. The oldest makes way for a new one.
 const MAX_RULES: usize = 16;
-const RULE_LIFE: Millis = 3_600_000;
+/// A pattern is kept for 1 hour after it was last learnt or adopted, in case its flood returns.
+const RULE_LIFE: Millis = 3600 * SECOND;
 /// How long a domain counts as above the rate after it last was. It bridges one second's count to the next.
 const LINGER: Millis = 2000;
-/// The names that one round of learning looks at.
+/// The number of names that one round of learning looks at.
 const SAMPLES: usize = 96;
-/// The samples that a pattern or a sub-zone must cover.
+/// The number of samples that a pattern or a sub-zone must cover.
 const QUORUM: usize = SAMPLES / 10;
-/// A round takes about a millisecond.
+/// The least time between rounds of learning. A round takes about 1 ms.
 const LEARN_EVERY: Millis = 100;
-/// The part of the threshold that may go upstream each second: of names that match a pattern, and of limited names.
-const TRICKLE: u32 = 100;
-const ALLOWANCE: u32 = 10;
+/// Each second, 1/100 of the threshold may go upstream among the names that match a pattern.
+const TRICKLE_DIVISOR: u32 = 100;
+/// Each second, 1/10 of the threshold may go upstream among the names that a limit covers.
+const ALLOWANCE_DIVISOR: u32 = 10;
+/// Limits apply while the names that no pattern covers exceed 1/2 of the threshold.
+const LIMIT_DIVISOR: u32 = 2;
+/// A zone without a pattern gets a limit only if it holds this many of the samples.
+const LIMIT_QUORUM: usize = 2 * QUORUM;
+/// How long a domain without rules is watched after its last window began.
+const IDLE_LIFE: Millis = 5 * LINGER;
 
-struct Held {
+/// Whether one of the domain's patterns covers a name.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Coverage {
+    Matched,
+    Unmatched,
+}
+
+/// How much a domain deserves its place in a full table. The fields are compared in order.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Importance {
+    above_until: Millis,
+    window_start: Millis,
+}
+
+/// A rule that the domain holds, with its expiry and the number of queries that it has refused.
+struct HeldRule {
     rule: Rule,
     until: Millis,
     blocked: u64,
@@ -31,23 +58,31 @@ struct Held {
 #[derive(Default)]
 struct Window {
     start: Millis,
+    /// The number of NXDOMAINs and refused names.
     all: u32,
-    /// Names that no pattern covers.
+    /// The number of those names that no pattern covers.
     unmatched: u32,
+    /// The number of names that went upstream although they match a pattern.
     trickled: u32,
+    /// The number of names that went upstream under a limit.
     allowed: u32,
 }
 
+/// The counts, samples and rules of a watched domain.
 pub(super) struct Domain {
     name: Name,
     threshold: u32,
     window: Window,
+    /// Until this time, this node's own traffic counts as above the rate.
     above_until: Millis,
+    /// Until this time, another node's traffic counts as above the rate.
     above_elsewhere_until: Millis,
+    /// Until this time, the rules without a pattern apply.
     limit_until: Millis,
+    /// The earliest time for the next round of learning.
     next_round: Millis,
     samples: Vec<Name>,
-    rules: Vec<Held>,
+    rules: Vec<HeldRule>,
 }
 
 impl Domain {
@@ -74,24 +109,26 @@ impl Domain {
         now: Millis,
         is_known: impl FnOnce() -> bool,
     ) -> Ruling {
-        let Some(index) = self.active_rule(name, now).filter(|_| !is_known()) else {
+        let Some(index) = self.active_rule(name, now) else {
             return Ruling::Pass;
         };
+        if is_known() {
+            return Ruling::Pass;
+        }
         self.roll(now);
-        let has_pattern = self.rules[index].rule.pattern.is_some();
-        let (passed, part, ruling) = match has_pattern {
-            true => (&mut self.window.trickled, TRICKLE, Ruling::Block),
-            false => (&mut self.window.allowed, ALLOWANCE, Ruling::Limit),
+        let coverage = match self.rules[index].rule.pattern {
+            Some(_) => Coverage::Matched,
+            None => Coverage::Unmatched,
         };
-        // Spread over the second, so that a real name has the same chance whenever it is asked.
-        let per_second = Millis::from((self.threshold / part).max(1));
-        if Millis::from(*passed) * 1000 <= per_second * (now - self.window.start) {
-            *passed += 1;
+        if self.try_pass(coverage, now) {
             return Ruling::Pass;
         }
         self.rules[index].blocked += 1;
-        self.count(has_pattern, now);
-        ruling
+        self.count(coverage, now);
+        match coverage {
+            Coverage::Matched => Ruling::Block,
+            Coverage::Unmatched => Ruling::Limit,
+        }
     }
 
     pub(super) fn note_nxdomain(&mut self, name: &Name, now: Millis) -> Noted {
@@ -100,7 +137,12 @@ impl Domain {
             .rules
             .iter()
             .any(|held| held.rule.pattern.is_some() && held.rule.covers(name));
-        self.count(matched, now);
+        let coverage = if matched {
+            Coverage::Matched
+        } else {
+            Coverage::Unmatched
+        };
+        self.count(coverage, now);
         let mut noted = Noted {
             covered: matched && self.is_above(now),
             learnt: Vec::new(),
@@ -113,8 +155,14 @@ impl Domain {
         } else if now >= self.next_round {
             self.next_round = now + LEARN_EVERY;
             let samples = std::mem::take(&mut self.samples);
-            learn(&self.name, samples.iter().collect(), &mut noted.learnt);
-            noted.learnt.retain(|rule| self.hold(rule.clone(), now));
+            let mut rules = Vec::new();
+            learn(&self.name, samples.iter().collect(), &mut rules);
+            for rule in rules {
+                let is_new = self.hold(rule.clone(), now);
+                if is_new {
+                    noted.learnt.push(rule);
+                }
+            }
         }
         noted
     }
@@ -126,7 +174,8 @@ impl Domain {
 
     /// Drops expired rules, and says whether the domain is still worth its place.
     pub(super) fn expire(&mut self, now: Millis) -> bool {
-        let (above, limiting) = (self.is_above(now), now < self.limit_until);
+        let above = self.is_above(now);
+        let limiting = now < self.limit_until;
         self.rules.retain(|held| {
             if held.rule.pattern.is_some() {
                 above || now < held.until
@@ -137,13 +186,13 @@ impl Domain {
         if !above {
             self.samples = Vec::new();
         }
-        !self.rules.is_empty() || now < self.window.start + 5 * LINGER
+        !self.rules.is_empty() || now < self.window.start + IDLE_LIFE
     }
 
     pub(super) fn rules(&self, now: Millis) -> impl Iterator<Item = RuleStatus> {
         self.rules
             .iter()
-            .map(move |Held { rule, blocked, .. }| RuleStatus {
+            .map(move |HeldRule { rule, blocked, .. }| RuleStatus {
                 rule: rule.clone(),
                 active: self.is_active(rule, now),
                 seen_here: now < self.above_until,
@@ -151,11 +200,11 @@ impl Domain {
             })
     }
 
-    pub(super) fn importance(&self) -> (Millis, Millis) {
-        (
-            self.above_until.max(self.above_elsewhere_until),
-            self.window.start,
-        )
+    pub(super) fn importance(&self) -> Importance {
+        Importance {
+            above_until: self.above_until.max(self.above_elsewhere_until),
+            window_start: self.window.start,
+        }
     }
 
     fn is_above(&self, now: Millis) -> bool {
@@ -166,7 +215,7 @@ impl Domain {
         self.is_above(now) && (rule.pattern.is_some() || now < self.limit_until)
     }
 
-    /// A pattern goes before a limit.
+    /// The index of the active rule that covers `name`. A pattern goes before a limit.
     fn active_rule(&self, name: &Name, now: Millis) -> Option<usize> {
         let covering = self
             .rules
@@ -178,8 +227,29 @@ impl Domain {
             .map(|(index, _)| index)
     }
 
+    /// Counts a name that a rule covers against the share that may go upstream. Returns whether the share had room.
+    fn try_pass(&mut self, coverage: Coverage, now: Millis) -> bool {
+        let share = match coverage {
+            Coverage::Matched => self.threshold / TRICKLE_DIVISOR,
+            Coverage::Unmatched => self.threshold / ALLOWANCE_DIVISOR,
+        };
+        let passed = match coverage {
+            Coverage::Matched => &mut self.window.trickled,
+            Coverage::Unmatched => &mut self.window.allowed,
+        };
+        // The share is spread over the second, so that a real name has the same chance whenever it is asked.
+        let per_second = Millis::from(share.max(1));
+        let elapsed = now - self.window.start;
+        let has_room = Millis::from(*passed) * SECOND <= per_second * elapsed;
+        if has_room {
+            *passed += 1;
+        }
+        has_room
+    }
+
+    /// Starts a new window if the present one is over.
     fn roll(&mut self, now: Millis) {
-        if now >= self.window.start + 1000 {
+        if now >= self.window.start + SECOND {
             self.window = Window {
                 start: now,
                 ..Window::default()
@@ -187,13 +257,15 @@ impl Domain {
         }
     }
 
-    fn count(&mut self, matched: bool, now: Millis) {
+    fn count(&mut self, coverage: Coverage, now: Millis) {
         self.window.all += 1;
-        self.window.unmatched += u32::from(!matched);
+        if coverage == Coverage::Unmatched {
+            self.window.unmatched += 1;
+        }
         if self.window.all > self.threshold {
             self.above_until = now + LINGER;
         }
-        if self.window.unmatched > self.threshold / 2 {
+        if self.window.unmatched > self.threshold / LIMIT_DIVISOR {
             self.limit_until = now + LINGER;
         }
     }
@@ -210,7 +282,7 @@ impl Domain {
         if self.rules.len() == MAX_RULES {
             self.rules.remove(0);
         }
-        self.rules.push(Held {
+        self.rules.push(HeldRule {
             rule,
             until: now + RULE_LIFE,
             blocked: 0,
@@ -239,7 +311,7 @@ fn learn(zone: &Name, samples: Vec<&Name>, rules: &mut Vec<Rule>) {
         }
     }
     let patterns = pattern::extract(rest.iter().map(Vec::as_slice).collect(), QUORUM);
-    if patterns.is_empty() && rest.len() >= 2 * QUORUM {
+    if patterns.is_empty() && rest.len() >= LIMIT_QUORUM {
         rules.push(Rule {
             zone: zone.clone(),
             pattern: None,
