@@ -14,15 +14,30 @@ use rand::rngs::SmallRng;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::Millis;
+use super::time::Millis;
 use crate::Member;
 
-/// A death is noticed in about one period, confirmed in a second, and declared after `SUSPICION`: 3 s in all.
+/// A death is noticed in about 1 period, confirmed in a second period, and declared after [`SUSPICION`]: about 3 s
+/// in all.
 const PROBE_PERIOD: Duration = Duration::from_millis(400);
+/// How long a probe waits for its answer before other members are asked to try.
 const PROBE_RTT: Duration = Duration::from_millis(180);
 /// Long enough for a rumour to reach its subject and the denial to return, through TCP retransmissions.
 const SUSPICION: Duration = Duration::from_millis(2000);
+/// The number of members that are asked to probe one that has not answered.
+const INDIRECT_PROBES: NonZero<usize> = NonZero::new(3).unwrap();
+/// How many times a node passes on each piece of news.
+const MAX_TRANSMISSIONS: NonZero<u8> = NonZero::new(12).unwrap();
+/// How long foca remembers a dead member.
+const REMEMBER_DEAD_FOR: Duration = Duration::from_secs(600);
+/// The largest packet, in bytes. It is generous because gRPC has no MTU to keep under.
+const MAX_PACKET: NonZero<usize> = NonZero::new(8192).unwrap();
+/// How often news is passed on. Nothing is sent while there is no news.
+const GOSSIP_EVERY: Duration = Duration::from_millis(150);
+/// The number of members that are told the news each time.
+const GOSSIP_FANOUT: NonZero<usize> = NonZero::new(3).unwrap();
 
+/// One version of one row, which is what foca knows as a member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Id {
     name_hash: u64,
@@ -41,8 +56,10 @@ impl Id {
         }
     }
 
+    /// Whether this identifies `row` in its present version.
     pub(super) fn is(&self, row: &Member) -> bool {
-        (self.boot, self.version) == (row.boot, row.version) && *self == Self::of(row)
+        // The numbers are compared first, which spares most rows the hashing of their name.
+        self.boot == row.boot && self.version == row.version && *self == Self::of(row)
     }
 }
 
@@ -62,16 +79,25 @@ impl foca::Identity for Id {
     }
 }
 
+/// Orders timers by when they are due, and then by the order in which they were set.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct TimerKey {
+    due: Millis,
+    sequence: u64,
+}
+
 /// What foca has asked for.
 #[derive(Default)]
 pub(super) struct Effects {
+    /// The packets to send, each with its destination.
     pub(super) packets: Vec<(SocketAddr, Vec<u8>)>,
+    /// The members that foca has declared dead.
     pub(super) deaths: Vec<Id>,
-    /// The others hold this node for dead.
+    /// Whether the others hold this node for dead.
     pub(super) buried: bool,
+    /// The time of the event that foca is handling, from which its timers count.
     now: Millis,
-    /// By time, and then in the order in which they were set.
-    timers: BTreeMap<(Millis, u64), Timer<Id>>,
+    timers: BTreeMap<TimerKey, Timer<Id>>,
     timers_set: u64,
 }
 
@@ -90,39 +116,39 @@ impl foca::Runtime<Id> for Effects {
 
     fn submit_after(&mut self, event: Timer<Id>, after: Duration) {
         self.timers_set += 1;
-        self.timers.insert(
-            (self.now + after.as_millis() as Millis, self.timers_set),
-            event,
-        );
+        let key = TimerKey {
+            due: self.now + after.as_millis() as Millis,
+            sequence: self.timers_set,
+        };
+        self.timers.insert(key, event);
     }
 }
 
+/// The failure detector of one version of this node's row.
 pub(super) struct Detector {
     foca: Foca<Id, PostcardCodec, SmallRng, NoCustomBroadcast>,
+    /// What foca has asked for, until the membership takes it.
     pub(super) effects: Effects,
 }
 
 impl Detector {
     pub(super) fn new(me: &Member, seed: u64) -> Self {
-        let three = const { NonZero::new(3).unwrap() };
         let config = Config {
             probe_period: PROBE_PERIOD,
             probe_rtt: PROBE_RTT,
-            num_indirect_probes: three,
-            max_transmissions: const { NonZero::new(12).unwrap() },
+            num_indirect_probes: INDIRECT_PROBES,
+            max_transmissions: MAX_TRANSMISSIONS,
             suspect_to_down_after: SUSPICION,
-            remove_down_after: Some(Duration::from_secs(600)),
-            // gRPC has no MTU to keep under.
-            max_packet_size: const { NonZero::new(8192).unwrap() },
+            remove_down_after: Some(REMEMBER_DEAD_FOR),
+            max_packet_size: MAX_PACKET,
             // foca would also tell a member that it is dead after it has refuted a suspicion. The dead learn of their
             // deaths by comparing tables.
             notify_down_members: false,
             periodic_announce: None,
             periodic_announce_to_down_members: None,
-            // It sends nothing while there is no news.
             periodic_gossip: Some(PeriodicParams {
-                frequency: Duration::from_millis(150),
-                num_members: three,
+                frequency: GOSSIP_EVERY,
+                num_members: GOSSIP_FANOUT,
             }),
         };
         Self {
@@ -136,7 +162,7 @@ impl Detector {
         }
     }
 
-    /// Probes those of `rows` that are up, and no longer the others.
+    /// Starts to probe those of `rows` that are up, and stops probing the others.
     pub(super) fn learn<'a>(&mut self, rows: impl Iterator<Item = &'a Member>, now: Millis) {
         let state = |row: &Member| {
             if row.is_up() {
@@ -146,11 +172,11 @@ impl Detector {
             }
         };
         self.effects.now = now;
-        report(self.foca.apply_many(
-            rows.map(|row| foca::Member::new(Id::of(row), 0, state(row))),
-            false,
-            &mut self.effects,
-        ));
+        let incarnation = 0;
+        let members = rows.map(|row| foca::Member::new(Id::of(row), incarnation, state(row)));
+        // The base table spreads rows, so foca need not.
+        let broadcast = false;
+        report(self.foca.apply_many(members, broadcast, &mut self.effects));
     }
 
     pub(super) fn receive(&mut self, packet: &[u8], now: Millis) {
@@ -158,13 +184,14 @@ impl Detector {
         report(self.foca.handle_data(packet, &mut self.effects));
     }
 
+    /// Fires the timers that are due.
     pub(super) fn tick(&mut self, now: Millis) {
         self.effects.now = now;
         while let Some(timer) = self
             .effects
             .timers
             .first_entry()
-            .filter(|timer| timer.key().0 <= now)
+            .filter(|timer| timer.key().due <= now)
         {
             let timer = timer.remove();
             report(self.foca.handle_timer(timer, &mut self.effects));
@@ -179,8 +206,9 @@ impl Detector {
             .any(|member| *member.id() == id && member.state() == foca::State::Down)
     }
 
+    /// When the next timer is due.
     pub(super) fn deadline(&self) -> Option<Millis> {
-        self.effects.timers.keys().next().map(|key| key.0)
+        self.effects.timers.keys().next().map(|key| key.due)
     }
 }
 

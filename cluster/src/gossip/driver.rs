@@ -14,26 +14,57 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tonic::{Code, Status};
 
-use super::{Membership, Millis, Trouble};
+use super::membership::{Membership, Trouble};
+use super::time::Millis;
 use crate::{BaseTable, Channels, FlushLog, Identity, Member, Table, describe, resolve};
 
 /// How long a starting node waits for its join targets before it serves alone.
 const JOIN_PATIENCE: Duration = Duration::from_secs(2);
 /// How often join targets are resolved again, and strangers among them greeted.
 const JOIN_EVERY: Duration = Duration::from_secs(2);
-const CALL: Duration = Duration::from_secs(2);
+/// The pause between greetings while a node starts, which gives it 20 tries.
+const JOIN_RETRY: Duration = Duration::from_millis(100);
+/// The pause after this node has claimed its name back from a rival, so that the two do not spin.
+const RECLAIM_PAUSE: Duration = Duration::from_millis(200);
+/// The most nodes of its remembered table that a starting node greets.
+const MAX_REMEMBERED: usize = 16;
+/// The most characters of a caller's cluster name that an error repeats.
+const MAX_SHOWN_NAME: usize = 64;
+/// How long a call to another node may take.
+const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 /// Messages under way beyond this are dropped, as a network might drop them.
 const MAX_SENDING: usize = 4096;
-/// Shorter than any timer that a received message can set.
+/// The longest sleep between ticks. It is shorter than any timer that a received message can set.
 const LONGEST_NAP: Millis = 140;
 
 /// The cluster as this node sees it.
 #[derive(Default)]
 pub struct View {
+    /// The row of every known node.
     pub base: BaseTable,
+    /// The table, built from `base`, that says which node owns a name.
     pub table: Arc<Table>,
+    /// The flushes that the cluster has been told of.
     pub flushes: FlushLog,
     revision: u64,
+}
+
+/// Whether this node is still joining its cluster.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Starting,
+    Running,
+}
+
+/// What came of greeting some addresses. Of several outcomes, the greatest counts.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Greeting {
+    /// There was no other node to greet.
+    NobodyToGreet,
+    /// There were nodes to greet, and none of them answered.
+    Unanswered,
+    /// Another node answered.
+    Answered,
 }
 
 /// A node's membership of its cluster.
@@ -49,6 +80,7 @@ pub struct Gossip {
 }
 
 impl Gossip {
+    /// Makes the gossip of the node `me`. Call [`Self::join`] and then [`Self::run`] to take part in the cluster.
     pub fn new(
         cluster: String,
         me: Member,
@@ -70,19 +102,22 @@ impl Gossip {
         })
     }
 
+    /// The name of the cluster.
     pub fn cluster(&self) -> &str {
         &self.cluster
     }
 
+    /// The row that this node wants the others to hold.
     pub fn me(&self) -> Member {
         self.membership.lock().me().clone()
     }
 
+    /// The latest view of the cluster.
     pub fn view(&self) -> Arc<View> {
         self.view.load_full()
     }
 
-    /// Wakes whenever there is a new [`Self::view`].
+    /// A receiver that wakes whenever there is a new [`Self::view`].
     pub fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
     }
@@ -94,37 +129,8 @@ impl Gossip {
             &mut membership,
             self.started.elapsed().as_millis() as Millis,
         );
-        for (to, body) in membership.take_messages() {
-            let (Ok(permit), gossip) = (self.sending.clone().try_acquire_owned(), self.clone())
-            else {
-                break;
-            };
-            tokio::spawn(async move { drop((gossip.send(to, body).await, permit)) });
-        }
-        let old = self.view.load();
-        if membership.revision() != old.revision {
-            let (base, flushes) = (membership.base().clone(), membership.flushes().clone());
-            let table = if base == old.base {
-                old.table.clone()
-            } else {
-                Arc::new(Table::new(&base))
-            };
-            for row in base.iter().filter(|row| {
-                old.base
-                    .get(&row.name)
-                    .is_none_or(|old| old.state != row.state)
-            }) {
-                let state = row.state.as_str_name().to_lowercase();
-                tracing::info!(node = %row.name, address = %row.grpc, %state, "membership changed");
-            }
-            self.view.store(Arc::new(View {
-                base,
-                table,
-                flushes,
-                revision: membership.revision(),
-            }));
-            self.changes.send_replace(());
-        }
+        self.send_messages(&mut membership);
+        self.publish_view(&membership);
         result
     }
 
@@ -145,7 +151,8 @@ impl Gossip {
         if cluster == self.cluster {
             return Ok(());
         }
-        let (own, other) = (&self.cluster, cluster.chars().take(64).collect::<String>());
+        let own = &self.cluster;
+        let other: String = cluster.chars().take(MAX_SHOWN_NAME).collect();
         Err(Status::failed_precondition(format!(
             "this node is in cluster {own:?}, not {other:?}; see cluster.name"
         )))
@@ -162,17 +169,18 @@ impl Gossip {
         }
     }
 
-    /// Learns the cluster from `targets` and from the nodes already known, and claims this node's name in it.
+    /// Learns the cluster from `targets` and from the nodes already known, and claims this node's name in it. The
+    /// error is the row of a running process that holds the name.
     pub async fn join(self: &Arc<Self>, targets: &[String]) -> Result<(), Member> {
         let greet = async {
-            while !self.greet(targets, true).await {
-                sleep(JOIN_PATIENCE / 20).await;
+            while self.greet(targets, Phase::Starting).await == Greeting::Unanswered {
+                sleep(JOIN_RETRY).await;
             }
         };
         if timeout(JOIN_PATIENCE, greet).await.is_err() {
             tracing::warn!("no other node answered; serving alone, and trying on");
         }
-        self.settle(true).await
+        self.settle(Phase::Starting).await
     }
 
     /// Keeps the membership going. It returns when this node must leave.
@@ -189,7 +197,7 @@ impl Gossip {
         let greetings = async {
             loop {
                 sleep(JOIN_EVERY).await;
-                self.greet(&targets, false).await;
+                self.greet(&targets, Phase::Running).await;
             }
         };
         let troubles = async {
@@ -197,8 +205,8 @@ impl Gossip {
             loop {
                 match self.with(|membership, _| membership.trouble()) {
                     Some(Trouble::Removed) => return Trouble::Removed,
-                    Some(Trouble::Rival(_)) => match self.settle(false).await {
-                        Ok(()) => sleep(JOIN_EVERY / 10).await,
+                    Some(Trouble::Rival(_)) => match self.settle(Phase::Running).await {
+                        Ok(()) => sleep(RECLAIM_PAUSE).await,
                         Err(rival) => return Trouble::Rival(rival),
                     },
                     None => _ = changes.changed().await,
@@ -212,8 +220,52 @@ impl Gossip {
         }
     }
 
+    /// Sends each of the membership's messages on a task of its own.
+    fn send_messages(self: &Arc<Self>, membership: &mut Membership) {
+        for (to, body) in membership.take_messages() {
+            let Ok(permit) = self.sending.clone().try_acquire_owned() else {
+                break;
+            };
+            let gossip = self.clone();
+            tokio::spawn(async move {
+                // The membership allows for lost messages.
+                let _ = gossip.send(to, body).await;
+                drop(permit);
+            });
+        }
+    }
+
+    /// Publishes a new view if the membership has changed since the last one.
+    fn publish_view(&self, membership: &Membership) {
+        let old = self.view.load();
+        if membership.revision() == old.revision {
+            return;
+        }
+        let base = membership.base().clone();
+        let flushes = membership.flushes().clone();
+        let table = if base == old.base {
+            old.table.clone()
+        } else {
+            Arc::new(Table::new(&base))
+        };
+        for row in base.iter() {
+            let old_state = old.base.get(&row.name).map(|old_row| old_row.state);
+            if old_state != Some(row.state) {
+                let state = row.state.as_str_name().to_lowercase();
+                tracing::info!(node = %row.name, address = %row.grpc, %state, "membership changed");
+            }
+        }
+        self.view.store(Arc::new(View {
+            base,
+            table,
+            flushes,
+            revision: membership.revision(),
+        }));
+        self.changes.send_replace(());
+    }
+
     /// Claims this node's name, unless a process that has run for longer holds it.
-    async fn settle(self: &Arc<Self>, starting: bool) -> Result<(), Member> {
+    async fn settle(self: &Arc<Self>, phase: Phase) -> Result<(), Member> {
         if let Some(Trouble::Rival(rival)) = self.with(|membership, _| membership.trouble())
             && rival.grpc != self.address
             && rival.state != crate::State::Removed
@@ -223,7 +275,8 @@ impl Gossip {
                 .as_ref()
                 .is_some_and(|member| member.instance == rival.instance)
         {
-            if starting || u128::from(reply.uptime_ms) >= self.started.elapsed().as_millis() {
+            let rival_is_older = u128::from(reply.uptime_ms) >= self.started.elapsed().as_millis();
+            if phase == Phase::Starting || rival_is_older {
                 return Err(rival);
             }
             tracing::error!(name = %rival.name, other = %rival.grpc, "a newer node has this node's name, and will be refused");
@@ -232,70 +285,79 @@ impl Gossip {
         Ok(())
     }
 
-    /// Greets the targets that are not running members. False means that there were some, and none answered.
-    async fn greet(self: &Arc<Self>, targets: &[String], starting: bool) -> bool {
-        let (view, name, mut calls) = (self.view(), self.me().name, JoinSet::new());
-        let remembered = view
-            .base
-            .iter()
-            .filter(|row| starting && !row.is_tombstone() && row.name != name)
-            .map(|row| row.grpc.to_string());
-        for target in targets.iter().cloned().chain(remembered.take(16)) {
-            let (gossip, view) = (self.clone(), view.clone());
-            calls.spawn(async move {
-                let Ok(addresses) = resolve(&target)
-                    .await
-                    .inspect_err(|error| tracing::warn!(%target, %error, "cannot resolve"))
-                else {
-                    return Some(false);
-                };
-                let is_stranger = |address: &SocketAddr| {
-                    starting
-                        || !view
-                            .base
-                            .iter()
-                            .any(|row| row.is_up() && row.grpc == *address)
-                };
-                let strangers = addresses
-                    .into_iter()
-                    .filter(|address| *address != gossip.address)
-                    .filter(is_stranger);
-                first_answer(
-                    strangers
-                        .map(|address| gossip.clone().meet(address))
-                        .collect(),
-                )
-                .await
-            });
+    /// Greets all the targets at once. A starting node also greets the nodes that it remembers.
+    async fn greet(self: &Arc<Self>, targets: &[String], phase: Phase) -> Greeting {
+        let view = self.view();
+        let name = self.me().name;
+        let mut targets = targets.to_vec();
+        if phase == Phase::Starting {
+            let remembered = view
+                .base
+                .iter()
+                .filter(|row| !row.is_tombstone() && row.name != name);
+            targets.extend(
+                remembered
+                    .take(MAX_REMEMBERED)
+                    .map(|row| row.grpc.to_string()),
+            );
         }
-        first_answer(calls).await.unwrap_or(true)
+        let mut calls = JoinSet::new();
+        for target in targets {
+            calls.spawn(self.clone().greet_target(target, view.clone(), phase));
+        }
+        first_answer(calls).await
     }
 
-    /// Merges what the node at `address` knows. `None` means that it is this very process.
-    async fn meet(self: Arc<Self>, address: SocketAddr) -> Option<bool> {
-        match self.hello(address).await {
-            Ok(reply)
-                if reply
-                    .member
-                    .as_ref()
-                    .is_some_and(|member| member.instance == self.me().instance) =>
-            {
-                None
+    /// Greets the addresses of one target. A running node leaves out the members that `view` shows to be up.
+    async fn greet_target(
+        self: Arc<Self>,
+        target: String,
+        view: Arc<View>,
+        phase: Phase,
+    ) -> Greeting {
+        let addresses = match resolve(&target).await {
+            Ok(addresses) => addresses,
+            Err(error) => {
+                tracing::warn!(%target, %error, "cannot resolve");
+                return Greeting::Unanswered;
             }
+        };
+        let mut calls = JoinSet::new();
+        for address in addresses {
+            let is_known = phase == Phase::Running
+                && view
+                    .base
+                    .iter()
+                    .any(|row| row.is_up() && row.grpc == address);
+            if address != self.address && !is_known {
+                calls.spawn(self.clone().meet(address));
+            }
+        }
+        first_answer(calls).await
+    }
+
+    /// Merges what the node at `address` knows, unless that node turns out to be this very process.
+    async fn meet(self: Arc<Self>, address: SocketAddr) -> Greeting {
+        match self.hello(address).await {
             Ok(reply) => {
+                if let Some(member) = &reply.member
+                    && member.instance == self.me().instance
+                {
+                    return Greeting::NobodyToGreet;
+                }
                 let offer = Body::Offer(reply.shared.unwrap_or_default());
                 self.with(|membership, now| membership.receive(address, offer, now));
-                Some(true)
+                Greeting::Answered
             }
             Err(status)
                 if status.code() == Code::Unavailable && describe(&status).contains("refused") =>
             {
                 tracing::debug!(node = %address, "nothing listens at a join target");
-                Some(false)
+                Greeting::Unanswered
             }
             Err(status) => {
                 tracing::warn!(node = %address, error = %describe(&status), "cannot join");
-                Some(false)
+                Greeting::Unanswered
             }
         }
     }
@@ -308,6 +370,8 @@ impl Gossip {
             .await
     }
 
+    /// Makes one call to the node at `to`. After a failure the channel is dropped, so the next call connects
+    /// afresh.
     async fn call<T>(
         &self,
         to: SocketAddr,
@@ -315,21 +379,24 @@ impl Gossip {
             GossipClient<tonic::transport::Channel>,
         ) -> Result<tonic::Response<T>, Status>,
     ) -> Result<T, Status> {
-        let reply = timeout(CALL, call(GossipClient::new(self.channels.get(to)))).await;
+        let reply = timeout(CALL_TIMEOUT, call(GossipClient::new(self.channels.get(to)))).await;
         let reply = reply.unwrap_or_else(|_| Err(Status::deadline_exceeded("it is silent")));
-        reply
-            .map(tonic::Response::into_inner)
-            .inspect_err(|_| self.channels.forget(to))
+        if reply.is_err() {
+            self.channels.forget(to);
+        }
+        reply.map(tonic::Response::into_inner)
     }
 }
 
-/// Whether any of `calls` succeeded, or `None` if none applied. Those still under way go on.
-async fn first_answer(mut calls: JoinSet<Option<bool>>) -> Option<bool> {
-    let mut outcome = None;
-    while outcome != Some(true)
+/// Waits until one of `calls` is answered or all have ended. The calls that are still under way go on.
+async fn first_answer(mut calls: JoinSet<Greeting>) -> Greeting {
+    let mut outcome = Greeting::NobodyToGreet;
+    while outcome != Greeting::Answered
         && let Some(result) = calls.join_next().await
     {
-        outcome = outcome.max(result.ok().flatten());
+        if let Ok(greeting) = result {
+            outcome = outcome.max(greeting);
+        }
     }
     calls.detach_all();
     outcome

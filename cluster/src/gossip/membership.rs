@@ -11,17 +11,15 @@ use shardns_proto::grpc::Shared;
 use shardns_proto::grpc::envelope::Body;
 
 use super::detector::Detector;
+use super::time::Millis;
 use crate::{BaseTable, FlushLog, Member, Scope, State};
-
-/// Milliseconds on a monotonic clock.
-pub type Millis = i64;
 
 /// How often the state is compared with one running node's, and with one that is held for dead.
 const COMPARE_EVERY: Millis = 1000;
 /// A death that only another's table tells of may be the view from the far side of a partition. The accused is told,
 /// and has this long to deny it.
 const DOUBT: Millis = 1500;
-/// A node that never went live has no share to keep.
+/// How long the row of a node that died before it went live is kept. Such a node has no share to wait for.
 const ABANDONED_FOR: Millis = 60_000;
 
 /// Something that only the process around the membership can settle.
@@ -33,26 +31,38 @@ pub enum Trouble {
     Rival(Member),
 }
 
+/// A report of a death, which is accepted unless the node denies it in time.
+struct Doubt {
+    row: Member,
+    until: Millis,
+}
+
+/// One node's copy of the base table and the flush log, and the decisions that keep it in step with the other copies.
 pub struct Membership {
     /// The row that this node wants the others to hold.
     me: Member,
+    /// Whether this node has claimed its name.
     entered: bool,
     base: BaseTable,
     flushes: FlushLog,
-    /// It runs while this node is up.
+    /// The failure detector, which runs while this node is up.
     detector: Option<Detector>,
-    doubts: BTreeMap<String, (Member, Millis)>,
+    /// The deaths that await a denial, by node name.
+    doubts: BTreeMap<String, Doubt>,
+    /// When each dead or abandoned node was found to be so, by node name.
     down_since: BTreeMap<String, Millis>,
     remove_dead_after: Option<Millis>,
     next_comparison: Millis,
     revision: u64,
+    /// The hash of the shared state, if it has been worked out since the last change.
     digest: Option<u64>,
     rng: SmallRng,
     outbox: Vec<(SocketAddr, Body)>,
 }
 
 impl Membership {
-    /// A node that only listens until it enters. The `boot` of `me` is the least that it will use.
+    /// Makes the membership of a node, which only listens until it enters. The `boot` of `me` is the least that it
+    /// will use.
     pub fn new(me: Member, remove_dead_after: Option<Millis>) -> Self {
         Self {
             rng: SmallRng::seed_from_u64(me.instance),
@@ -71,23 +81,27 @@ impl Membership {
         }
     }
 
+    /// The row that this node wants the others to hold.
     pub fn me(&self) -> &Member {
         &self.me
     }
 
+    /// This node's copy of the base table.
     pub fn base(&self) -> &BaseTable {
         &self.base
     }
 
+    /// This node's copy of the flush log.
     pub fn flushes(&self) -> &FlushLog {
         &self.flushes
     }
 
-    /// Rises whenever the base table or the flush log changes.
+    /// A number that rises whenever the base table or the flush log changes.
     pub fn revision(&self) -> u64 {
         self.revision
     }
 
+    /// The base table and the flush log, as they are sent to other nodes.
     pub fn shared(&self) -> Shared {
         Shared {
             members: self.base.to_wire(),
@@ -95,11 +109,13 @@ impl Membership {
         }
     }
 
+    /// What the base table says against this node, if anything.
     pub fn trouble(&self) -> Option<Trouble> {
-        match self.base.get(&self.me.name)? {
-            row if row.instance != self.me.instance => Some(Trouble::Rival(row.clone())),
-            row => (row.state == State::Removed).then_some(Trouble::Removed),
+        let row = self.base.get(&self.me.name)?;
+        if row.instance != self.me.instance {
+            return Some(Trouble::Rival(row.clone()));
         }
+        (row.state == State::Removed).then_some(Trouble::Removed)
     }
 
     /// Takes the messages that are to be sent. Any may be lost, repeated or late.
@@ -109,7 +125,7 @@ impl Membership {
 
     /// When [`Self::tick`] is next due.
     pub fn deadline(&self) -> Millis {
-        let doubts = self.doubts.values().map(|doubt| doubt.1);
+        let doubts = self.doubts.values().map(|doubt| doubt.until);
         doubts
             .chain(self.detector.as_ref().and_then(Detector::deadline))
             .fold(self.next_comparison, Millis::min)
@@ -118,10 +134,8 @@ impl Membership {
     /// Claims the node's name. A node that has a share keeps it, as dead, until it goes live.
     pub fn enter(&mut self, now: Millis) {
         let old = self.base.get(&self.me.name);
-        self.me.boot = self
-            .me
-            .boot
-            .max(old.map_or(0, |old| old.boot.saturating_add(1)));
+        let next_boot = old.map_or(0, |old| old.boot.saturating_add(1));
+        self.me.boot = self.me.boot.max(next_boot);
         if !self.entered && old.is_some_and(Member::has_share) {
             self.me.state = State::Dead;
         }
@@ -138,13 +152,10 @@ impl Membership {
 
     /// Leaves a tombstone for the node of this name, and tells everyone.
     pub fn remove(&mut self, name: &str, now: Millis) {
-        let Some(tombstone) = self
-            .base
-            .get(name)
-            .map(|row| row.with_state(State::Removed))
-        else {
+        let Some(row) = self.base.get(name) else {
             return;
         };
+        let tombstone = row.with_state(State::Removed);
         self.broadcast(&tombstone);
         self.accept(tombstone, now);
     }
@@ -159,39 +170,24 @@ impl Membership {
         })
     }
 
+    /// Acts on a message from the node at `from`.
     pub fn receive(&mut self, from: SocketAddr, body: Body, now: Millis) {
         match body {
-            Body::Swim(packet) => self
-                .detector
-                .iter_mut()
-                .for_each(|detector| detector.receive(&packet, now)),
+            Body::Swim(packet) => {
+                if let Some(detector) = &mut self.detector {
+                    detector.receive(&packet, now);
+                }
+            }
             Body::Digest(digest) if digest == self.digest() => {}
             Body::Digest(_) => self.outbox.push((from, Body::Offer(self.shared()))),
             Body::Update(shared) => self.merge(&shared, now),
-            // It is to learn of its share before anyone routes to it.
+            // The sender must learn of its share before anyone routes to it.
             Body::Offer(offer) if self.is_from_lone_successor(&offer) => {
                 self.outbox.push((from, Body::Update(self.shared())))
             }
             Body::Offer(offer) => {
                 self.merge(&offer, now);
-                let theirs = BaseTable::from_wire(&offer.members);
-                let lacks = |row: &&Member| {
-                    theirs
-                        .get(&row.name)
-                        .is_none_or(|theirs| row.outranks(theirs))
-                };
-                let members = self
-                    .base
-                    .iter()
-                    .filter(lacks)
-                    .map(Member::to_wire)
-                    .collect();
-                let flushes =
-                    Some(&self.flushes).filter(|log| **log != FlushLog::from_wire(&offer));
-                let update = Shared {
-                    members,
-                    ..flushes.map(FlushLog::to_wire).unwrap_or_default()
-                };
+                let update = self.missing_from(&offer);
                 if update != Shared::default() {
                     self.outbox.push((from, Body::Update(update)));
                 }
@@ -206,48 +202,81 @@ impl Membership {
         self.outbox.push((address, Body::Digest(digest)));
     }
 
+    /// Does what is due: probes, the end of doubts, comparisons with other nodes, and the expiry of dead nodes.
     pub fn tick(&mut self, now: Millis) {
-        self.detector
-            .iter_mut()
-            .for_each(|detector| detector.tick(now));
+        if let Some(detector) = &mut self.detector {
+            detector.tick(now);
+        }
         self.heed_detector(now);
-        let undenied = self
+        let undenied: Vec<_> = self
             .doubts
-            .extract_if(.., |_, doubt| doubt.1 <= now)
-            .collect::<Vec<_>>();
-        undenied
-            .into_iter()
-            .for_each(|(_, (row, _))| self.accept(row, now));
+            .extract_if(.., |_, doubt| doubt.until <= now)
+            .collect();
+        for (_, doubt) in undenied {
+            self.accept(doubt.row, now);
+        }
         if now < self.next_comparison {
             return;
         }
         self.next_comparison = now + COMPARE_EVERY;
-        for up in [true, false]
-            .into_iter()
-            .filter(|_| self.entered)
-            .collect::<Vec<_>>()
-        {
-            let others = self
-                .base
-                .iter()
-                .filter(|row| row.name != self.me.name && row.state != State::Removed);
-            if let Some(peer) = others.filter(|row| row.is_up() == up).choose(&mut self.rng) {
-                self.compare_with(peer.grpc);
+        if self.entered {
+            self.compare_with_random(Member::is_up);
+            self.compare_with_random(|row| !row.is_up());
+        }
+        for tombstone in self.overdue_tombstones(now) {
+            self.accept(tombstone, now);
+        }
+    }
+
+    /// Starts an exchange with a random one of the other nodes that `is_wanted` accepts.
+    fn compare_with_random(&mut self, is_wanted: impl Fn(&Member) -> bool) {
+        let others = self
+            .base
+            .iter()
+            .filter(|row| row.name != self.me.name && row.state != State::Removed);
+        if let Some(peer) = others.filter(|row| is_wanted(row)).choose(&mut self.rng) {
+            self.compare_with(peer.grpc);
+        }
+    }
+
+    /// The tombstones for the nodes that have been down for too long.
+    fn overdue_tombstones(&self, now: Millis) -> Vec<Member> {
+        let mut tombstones = Vec::new();
+        for (name, since) in &self.down_since {
+            let Some(row) = self.base.get(name) else {
+                continue;
+            };
+            let limit = match row.state {
+                State::Dead => self.remove_dead_after,
+                _ => Some(ABANDONED_FOR),
+            };
+            if limit.is_some_and(|limit| now - since >= limit) {
+                tombstones.push(row.with_state(State::Expired));
             }
         }
-        let overdue = self.down_since.iter().filter_map(|(name, since)| {
-            let row = self.base.get(name)?;
-            let limit = if row.state == State::Dead {
-                self.remove_dead_after?
-            } else {
-                ABANDONED_FOR
-            };
-            (now - since >= limit).then(|| row.with_state(State::Expired))
-        });
-        overdue
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|tombstone| self.accept(tombstone, now));
+        tombstones
+    }
+
+    /// What this node knows and the sender of `offer` does not.
+    fn missing_from(&self, offer: &Shared) -> Shared {
+        let theirs = BaseTable::from_wire(&offer.members);
+        let is_news = |row: &&Member| {
+            theirs
+                .get(&row.name)
+                .is_none_or(|their_row| row.outranks(their_row))
+        };
+        let members = self
+            .base
+            .iter()
+            .filter(is_news)
+            .map(Member::to_wire)
+            .collect();
+        let flushes = if self.flushes == FlushLog::from_wire(offer) {
+            Shared::default()
+        } else {
+            self.flushes.to_wire()
+        };
+        Shared { members, ..flushes }
     }
 
     /// Whether `offer` comes from a node that has restarted and, knowing of no cluster, has gone live alone.
@@ -263,21 +292,23 @@ impl Membership {
             && held.is_some_and(|held| held.has_share() && held.instance != row.instance)
     }
 
+    /// Merges another node's state. If this node went live alone and finds that a cluster holds its share, it turns
+    /// dead.
     fn merge(&mut self, shared: &Shared, now: Millis) {
         let is_alone = self.me.is_live() && self.base.iter().count() == 1;
         self.merge_rows(shared, now);
-        let own = shared
+        if !is_alone {
+            return;
+        }
+        let old_row = shared
             .members
             .iter()
-            .filter(|row| is_alone && row.name == self.me.name)
+            .filter(|row| row.name == self.me.name)
             .find_map(Member::from_wire);
-        let has_peers = || {
-            self.base
-                .iter()
-                .any(|row| row.is_live() && row.name != self.me.name)
-        };
-        if own.is_some_and(|old| old.has_share() && old.instance != self.me.instance) && has_peers()
-        {
+        let had_share =
+            old_row.is_some_and(|old| old.has_share() && old.instance != self.me.instance);
+        let is_live_peer = |row: &Member| row.is_live() && row.name != self.me.name;
+        if had_share && self.base.iter().any(is_live_peer) {
             self.set_state(State::Dead, now);
         }
     }
@@ -291,7 +322,8 @@ impl Membership {
                 self.accept(row, now);
                 continue;
             };
-            let is_same_life = (held.boot, held.instance) == (row.boot, row.instance)
+            let is_same_life = held.boot == row.boot
+                && held.instance == row.instance
                 && row.version <= held.version;
             let is_hearsay =
                 is_same_life && held.is_up() && !row.is_up() && row.state != State::Removed;
@@ -299,22 +331,31 @@ impl Membership {
                 self.accept(row, now);
             } else if row.outranks(held) && !self.doubts.contains_key(&row.name) {
                 self.outbox.push((row.grpc, update(&row)));
-                self.doubts.insert(row.name.clone(), (row, now + DOUBT));
+                self.doubts.insert(
+                    row.name.clone(),
+                    Doubt {
+                        row,
+                        until: now + DOUBT,
+                    },
+                );
             }
         }
     }
 
+    /// Merges `row` into the base table, and acts on it if it is news.
     fn accept(&mut self, row: Member, now: Millis) {
         if !self.base.merge(row.clone()) {
             return;
         }
         self.changed();
         if row.name == self.me.name {
-            return self.defend(&row, now);
+            self.defend(&row, now);
+            return;
         }
-        match row.state {
-            State::Dead | State::Abandoned => _ = self.down_since.insert(row.name.clone(), now),
-            _ => _ = self.down_since.remove(&row.name),
+        if matches!(row.state, State::Dead | State::Abandoned) {
+            self.down_since.insert(row.name.clone(), now);
+        } else {
+            self.down_since.remove(&row.name);
         }
         if let Some(detector) = &mut self.detector {
             detector.learn([&row].into_iter(), now);
@@ -347,13 +388,9 @@ impl Membership {
         self.me.version = self.me.version.saturating_add(1);
         self.detector = None;
         if !self.base.merge(self.me.clone()) {
-            if self
-                .base
-                .get(&self.me.name)
-                .is_some_and(|row| row.state == State::Expired)
-                && self.me.is_up()
-                && self.me.boot < u64::MAX
-            {
+            let held = self.base.get(&self.me.name);
+            let has_expired = held.is_some_and(|row| row.state == State::Expired);
+            if has_expired && self.me.is_up() && self.me.boot < u64::MAX {
                 self.enter(now);
             }
             return;
@@ -361,65 +398,62 @@ impl Membership {
         self.changed();
         self.broadcast(&self.me.clone());
         if self.me.is_up() {
-            let detector = self
-                .detector
-                .insert(Detector::new(&self.me, self.rng.random()));
-            detector.learn(
-                self.base
-                    .iter()
-                    .filter(|row| row.name != self.me.name && !row.is_tombstone()),
-                now,
-            );
+            let mut detector = Detector::new(&self.me, self.rng.random());
+            detector.learn(peers(&self.base, &self.me), now);
+            self.detector = Some(detector);
         }
     }
 
-    /// The dead are told too, since they may only be returning or cut off.
+    /// Sends `row` to every peer. The dead are told too, since they may only be returning or cut off.
     fn broadcast(&mut self, row: &Member) {
-        let (others, body) = (
-            self.base
-                .iter()
-                .filter(|row| row.name != self.me.name && !row.is_tombstone()),
-            update(row),
-        );
-        self.outbox
-            .extend(others.map(|other| (other.grpc, body.clone())));
+        let body = update(row);
+        for peer in peers(&self.base, &self.me) {
+            self.outbox.push((peer.grpc, body.clone()));
+        }
     }
 
+    /// Sends the failure detector's packets, and acts on its verdicts.
     fn heed_detector(&mut self, now: Millis) {
         let Some(Detector { effects, .. }) = &mut self.detector else {
             return;
         };
-        self.outbox.extend(
-            effects
-                .packets
-                .drain(..)
-                .map(|(to, packet)| (to, Body::Swim(packet))),
-        );
+        for (to, packet) in effects.packets.drain(..) {
+            self.outbox.push((to, Body::Swim(packet)));
+        }
         if effects.buried {
-            return self.announce(now);
+            self.announce(now);
+            return;
         }
         for id in std::mem::take(&mut effects.deaths) {
-            let row = self
-                .base
-                .iter()
-                .find(|row| row.is_up() && id.is(row))
-                .map(deceased);
-            row.into_iter().for_each(|row| self.accept(row, now));
+            let row = self.base.iter().find(|row| row.is_up() && id.is(row));
+            if let Some(row) = row {
+                self.accept(deceased(row), now);
+            }
         }
     }
 
     fn changed(&mut self) {
-        (self.revision, self.digest) = (self.revision + 1, None);
+        self.revision += 1;
+        self.digest = None;
     }
 
     fn digest(&mut self) -> u64 {
-        let digest = self
-            .digest
-            .unwrap_or_else(|| xxhash_rust::xxh3::xxh3_64(&self.shared().encode_to_vec()));
-        *self.digest.insert(digest)
+        if let Some(digest) = self.digest {
+            return digest;
+        }
+        let digest = xxhash_rust::xxh3::xxh3_64(&self.shared().encode_to_vec());
+        self.digest = Some(digest);
+        digest
     }
 }
 
+/// The rows of the other nodes, without the tombstones.
+fn peers<'a>(base: &'a BaseTable, me: &Member) -> impl Iterator<Item = &'a Member> {
+    base.iter()
+        .filter(|row| row.name != me.name && !row.is_tombstone())
+}
+
+/// The row that records the death of the node in `row`.
 fn deceased(row: &Member) -> Member {
     row.with_state(if row.is_live() {
         State::Dead
@@ -428,6 +462,7 @@ fn deceased(row: &Member) -> Member {
     })
 }
 
+/// The message that tells of `row`.
 fn update(row: &Member) -> Body {
     Body::Update(Shared {
         members: vec![row.to_wire()],

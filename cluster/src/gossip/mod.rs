@@ -3,6 +3,8 @@
 mod detector;
 mod driver;
 mod membership;
+mod time;
 
 pub use driver::{Gossip, View};
-pub use membership::{Membership, Millis, Trouble};
+pub use membership::{Membership, Trouble};
+pub use time::Millis;
