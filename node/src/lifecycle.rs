@@ -71,7 +71,7 @@ fn prepare(config: &Config) -> anyhow::Result<(Settings, Identity)> {
         NameList::open(path)
             .with_context(|| format!("cache.hot_names: cannot read {}", path.display()))?;
     }
-    Ok((Settings::load(config, None)?, identity))
+    Ok((Settings::load(config, None, Now::read())?, identity))
 }
 
 async fn serve(source: Source, config: Config) -> anyhow::Result<()> {

@@ -32,7 +32,7 @@ pub(crate) async fn run(
 
 fn apply(node: &Node, config: &Config, state: Option<&StateDir>) -> anyhow::Result<()> {
     let old = node.settings.load_full();
-    let new = Arc::new(Settings::load(config, Some(&old))?);
+    let new = Arc::new(Settings::load(config, Some(&old), Now::read())?);
     // No hand-off may store an entry that it has checked against the old settings.
     let no_imports = node.flushed.blocking_write();
     node.settings.store(new.clone());
@@ -41,9 +41,12 @@ fn apply(node: &Node, config: &Config, state: Option<&StateDir>) -> anyhow::Resu
         let upstreams = |settings: &Settings| {
             settings
                 .route(view, &question.name)
-                .map(|route| route.source >> 1)
+                .map(|route| route.source)
         };
-        upstreams(&old) != upstreams(&new)
+        match (upstreams(&old), upstreams(&new)) {
+            (Some(old), Some(new)) => !old.has_same_upstreams(new),
+            (old, new) => old != new,
+        }
     };
     node.flights.void(is_outdated);
     let mut dropped = 0u64;

@@ -20,6 +20,7 @@ use shardns_server::observe::Counter;
 
 use crate::node::Node;
 use crate::settings::Settings;
+use crate::upstream::Source;
 
 const SNAPSHOT: &str = "snapshot";
 const CLUSTER: &str = "cluster";
@@ -98,7 +99,7 @@ impl StateDir {
                     ..record
                 });
                 let is_loaded = record.is_some_and(|record| {
-                    settings.accepts(&record, source) && loader.add(&record, now)
+                    settings.accepts(&record, Source::from_wire(source)) && loader.add(&record, now)
                 });
                 *(if is_loaded { &mut loaded } else { &mut dropped }) += 1;
             })
@@ -136,7 +137,7 @@ impl StateDir {
         let now = Now::read().millis();
         match self.write(SNAPSHOT, |file| {
             snapshot::save(file, &header, &node.cache, now, |record| {
-                settings.source(record)
+                settings.source(record).to_wire()
             })
         }) {
             Some(entries) => {

@@ -145,7 +145,7 @@ impl Node {
                 .load()
                 .upstreams
                 .iter()
-                .map(|health| health.status())
+                .map(|health| health.status(Now::read()))
                 .collect(),
             patterns: self.flood.rules().into_iter().map(pattern).collect(),
             hot_names_done: self.board.hot_names_done.load(Relaxed),

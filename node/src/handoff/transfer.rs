@@ -20,6 +20,7 @@ use tonic::Status;
 use super::plan::Move;
 use crate::node::Node;
 use crate::settings::Settings;
+use crate::upstream::Source;
 
 /// The size of one message. With two queued for each node, it bounds what a hand-off holds.
 const MESSAGE_BYTES: usize = 64 << 10;
@@ -125,7 +126,7 @@ impl<'a> Transfer<'a> {
             uses: record.uses.into(),
             hot: record.hot,
             standby,
-            source: self.settings.source(record),
+            source: self.settings.source(record).to_wire(),
         });
     }
 
@@ -255,8 +256,8 @@ pub(crate) async fn receive(node: &Node, message: Entries) -> Result<(), Status>
     }
     let (settings, now) = (node.settings.load(), Now::read().millis());
     for entry in &message.entries {
-        let record =
-            read_entry(entry, &settings).filter(|record| settings.accepts(record, entry.source));
+        let record = read_entry(entry, &settings)
+            .filter(|record| settings.accepts(record, Source::from_wire(entry.source)));
         Counter::HandoffReceived.add_many(
             record
                 .is_some_and(|record| node.cache.import(&record, now))

@@ -1,221 +1,160 @@
 //! Names that the operator's hosts files and zone files answer, ahead of the cache.
 
-mod files;
+mod alias;
+mod hosts;
+mod records;
+mod zone;
 
 use std::collections::HashMap;
 
-use hickory_proto::op::{Message, OpCode, ResponseCode};
-use hickory_proto::rr::{self, RData, Record, RecordType};
-use shardns_cache::MAX_TTL;
-use shardns_proto::dns::{
-    self, Answer, CLASS_IN, Fresh, Name, Question, Response, Ttl, TtlBounds, rtype,
-};
+use hickory_proto::op::ResponseCode;
+use hickory_proto::rr::{RData, Record};
+use shardns_proto::dns::{CLASS_IN, Fresh, Name, Question};
 use shardns_server::config;
+
+pub use alias::Alias;
+pub(crate) use alias::splice;
+pub(crate) use records::single;
+use records::{Names, hickory_name, own_name, pack, wildcard_below};
+use zone::Zone;
 
 /// A longer chain of local aliases is a loop.
 const MAX_ALIASES: usize = 16;
 
-/// Records by their owner in wire format. A name with only descendants has an empty list.
-type Names = HashMap<Vec<u8>, Vec<Record>>;
-
-struct Zone {
-    soa: Record,
-    names: Names,
-}
-
+/// The contents of all hosts files and zone files.
 #[derive(Default)]
 pub(crate) struct Local {
     hosts: Names,
+    /// By the zone's name in wire format.
     zones: HashMap<Vec<u8>, Zone>,
 }
 
-/// What the local data says.
-pub(crate) enum Said {
+/// What the local data says to a question.
+pub(crate) enum LocalAnswer {
+    /// The whole answer, which may be a denial.
     Answer(Fresh),
-    /// Aliases that lead to a name which is not local. Stubs do not follow them, so the node does.
-    Alias(Vec<Record>, Box<Question>),
+    /// The beginning of the answer. The rest is the answer for the alias's target.
+    Alias(Box<Alias>),
     /// The aliases loop, or the answer is too large for any message.
     Broken,
 }
 
+/// What the local data holds for one name.
 enum Lookup<'a> {
-    Records(&'a [Record], Option<&'a Record>),
-    NoSuchName(&'a Record),
+    /// The name exists. It has an SOA record for denials if it is in a zone.
+    Found {
+        records: &'a [Record],
+        soa: Option<&'a Record>,
+    },
+    NoSuchName {
+        soa: &'a Record,
+    },
     NotLocal,
 }
 
 impl Local {
+    /// Reads the files that `config` names.
     pub(crate) fn load(config: &config::Local) -> anyhow::Result<Self> {
         let mut local = Self::default();
         for path in &config.hosts {
-            files::read_hosts(path, config.hosts_ttl.ttl(), &mut local.hosts)?;
+            hosts::read(path, config.hosts_ttl.ttl(), &mut local.hosts)?;
         }
         for config::LocalZone { zone, file, .. } in &config.zones {
+            let origin = &zone.0;
             let old = local
                 .zones
-                .insert(zone.0.wire().into(), files::read_zone(&zone.0, file)?);
+                .insert(origin.wire().into(), Zone::read(origin, file)?);
             anyhow::ensure!(old.is_none(), "local.zones: {zone} is listed twice");
         }
         Ok(local)
     }
 
+    /// Whether there is no local data, so that no question needs to be put to it.
     pub(crate) fn is_empty(&self) -> bool {
         self.hosts.is_empty() && self.zones.is_empty()
     }
 
-    pub(crate) fn answer(&self, question: &Question) -> Option<Said> {
-        let (mut name, mut answers) = (question.name.clone(), Vec::new());
-        let said = |code, answers, soa: Option<&Record>| {
-            Some(
-                pack(question, code, answers, soa.cloned().into_iter().collect())
-                    .map_or(Said::Broken, Said::Answer),
-            )
-        };
+    /// Answers `question`, following local aliases. `None` means that the name is not local.
+    pub(crate) fn answer(&self, question: &Question) -> Option<LocalAnswer> {
+        if question.class != CLASS_IN {
+            return None;
+        }
+        let mut name = question.name.clone();
+        let mut answers = Vec::new();
         for _ in 0..MAX_ALIASES {
             let (records, soa) = match self.look_up(&name) {
-                _ if question.class != CLASS_IN => return None,
+                Lookup::Found { records, soa } => (records, soa),
+                Lookup::NoSuchName { soa } => {
+                    return Some(finish(question, ResponseCode::NXDomain, answers, Some(soa)));
+                }
                 Lookup::NotLocal if answers.is_empty() => return None,
                 Lookup::NotLocal => {
-                    return Some(Said::Alias(
-                        answers,
-                        Box::new(Question {
-                            name,
-                            ..question.clone()
-                        }),
-                    ));
+                    let target = Question {
+                        name,
+                        ..question.clone()
+                    };
+                    return Some(LocalAnswer::Alias(Box::new(Alias::new(answers, target))));
                 }
-                Lookup::NoSuchName(soa) => return said(ResponseCode::NXDomain, answers, Some(soa)),
-                Lookup::Records(records, soa) => (records, soa),
             };
             // A wildcard's records take the name that was asked (RFC 4592 3.3.1).
-            let (owner, aliases) = (hickory_name(&name), answers.len());
-            let of_type = |wanted: u16| {
-                records
-                    .iter()
-                    .filter(move |record| u16::from(record.record_type()) == wanted)
-            };
+            let owner = hickory_name(&name);
             let renamed = |record: &Record| {
                 Record::from_rdata(owner.clone(), record.ttl, record.data.clone())
             };
-            answers.extend(of_type(question.rtype).map(renamed));
-            match of_type(rtype::CNAME).next() {
-                _ if answers.len() > aliases => return said(ResponseCode::NoError, answers, None),
-                Some(
-                    alias @ Record {
-                        data: RData::CNAME(target),
-                        ..
-                    },
-                ) => {
-                    answers.push(renamed(alias));
-                    name = own_name(&target.0);
-                }
-                _ => return said(ResponseCode::NoError, answers, soa),
+            let is_wanted = |record: &&Record| u16::from(record.record_type()) == question.rtype;
+            let mut wanted = records.iter().filter(is_wanted).peekable();
+            if wanted.peek().is_some() {
+                answers.extend(wanted.map(renamed));
+                return Some(finish(question, ResponseCode::NoError, answers, None));
             }
+            let Some((alias, target)) = find_alias(records) else {
+                return Some(finish(question, ResponseCode::NoError, answers, soa));
+            };
+            answers.push(renamed(alias));
+            name = target;
         }
-        Some(Said::Broken)
+        Some(LocalAnswer::Broken)
     }
 
+    /// A name in a hosts file comes first, then the longest zone, and then a hosts file's wildcard.
     fn look_up(&self, name: &Name) -> Lookup<'_> {
         let zone = name.suffixes().find_map(|suffix| self.zones.get(suffix));
+        let soa = zone.map(|zone| &zone.soa);
         if let Some(records) = self.hosts.get(name.wire()) {
-            return Lookup::Records(records, zone.map(|zone| &zone.soa));
+            return Lookup::Found { records, soa };
         }
-        let wildcard = |parent: &[u8]| [b"\x01*", parent].concat();
-        let Some(Zone { soa, names }) = zone else {
-            let found = name
-                .suffixes()
-                .skip(1)
-                .find_map(|parent| self.hosts.get(&wildcard(parent)));
-            return found.map_or(Lookup::NotLocal, |records| Lookup::Records(records, None));
+        let Some(zone) = zone else {
+            let mut ancestors = name.suffixes().skip(1);
+            return match ancestors.find_map(|parent| self.hosts.get(&wildcard_below(parent))) {
+                Some(records) => Lookup::Found { records, soa },
+                None => Lookup::NotLocal,
+            };
         };
-        let existing = name
-            .suffixes()
-            .filter_map(|suffix| Some((suffix, names.get(suffix)?)));
-        let has =
-            |records: &[Record], kind| records.iter().any(|record| record.record_type() == kind);
-        let mut inside = existing.take_while(|(_, records)| !has(records, RecordType::SOA));
         // What the zone delegates is the upstreams' to answer.
-        if inside.any(|(_, records)| has(records, RecordType::NS)) {
+        if zone.delegates(name) {
             return Lookup::NotLocal;
         }
-        let closest = name
-            .suffixes()
-            .find(|suffix| names.contains_key(*suffix))
-            .unwrap_or_default();
-        match names
-            .get(name.wire())
-            .or_else(|| names.get(&wildcard(closest)))
-        {
-            Some(records) => Lookup::Records(records, Some(soa)),
-            None => Lookup::NoSuchName(soa),
+        match zone.records(name) {
+            Some(records) => Lookup::Found { records, soa },
+            None => Lookup::NoSuchName { soa: &zone.soa },
         }
     }
 }
 
-/// Puts local `aliases` in front of the answer for `target`, where they lead.
-pub(crate) fn splice(
-    question: &Question,
-    mut aliases: Vec<Record>,
-    target: &Question,
-    answer: &Answer<'_>,
-    ttl: Ttl,
-) -> Option<Fresh> {
-    let message = Message::from_vec(&dns::plain_reply(target, answer, ttl)).ok()?;
-    aliases.extend(message.answers);
-    pack(
-        question,
-        message.metadata.response_code,
-        aliases,
-        message.authorities,
-    )
+/// The CNAME record among `records`, and the name that it leads to.
+fn find_alias(records: &[Record]) -> Option<(&Record, Name)> {
+    records.iter().find_map(|record| match &record.data {
+        RData::CNAME(target) => Some((record, own_name(&target.0))),
+        _ => None,
+    })
 }
 
-/// An answer of one record that nobody may cache.
-pub(crate) fn single(question: &Question, data: RData) -> Option<Fresh> {
-    pack(
-        question,
-        ResponseCode::NoError,
-        vec![Record::from_rdata(hickory_name(&question.name), 0, data)],
-        Vec::new(),
-    )
-}
-
-/// Brings records into the entry format, by the way that an upstream's take.
-fn pack(
+fn finish(
     question: &Question,
     code: ResponseCode,
     answers: Vec<Record>,
-    authorities: Vec<Record>,
-) -> Option<Fresh> {
-    let mut message = Message::response(0, OpCode::Query);
-    message.add_query(hickory_proto::op::Query::query(
-        hickory_name(&question.name),
-        question.rtype.into(),
-    ));
-    (
-        message.metadata.response_code,
-        message.answers,
-        message.authorities,
-    ) = (code, answers, authorities);
-    match Response::parse(
-        &message.to_vec().ok()?,
-        question,
-        TtlBounds {
-            min: 0,
-            max: MAX_TTL,
-            max_negative: MAX_TTL,
-        },
-    ) {
-        Ok(Response::Answer(fresh)) => Some(fresh),
-        _ => None,
-    }
-}
-
-// Both kinds of name have the same limits, so neither conversion can fail.
-fn hickory_name(name: &Name) -> rr::Name {
-    rr::Name::from_labels(name.labels()).unwrap_or_default()
-}
-
-fn own_name(name: &rr::Name) -> Name {
-    Name::from_labels(name.iter()).unwrap_or(Name::ROOT)
+    soa: Option<&Record>,
+) -> LocalAnswer {
+    let authorities = soa.into_iter().cloned().collect();
+    pack(question, code, answers, authorities).map_or(LocalAnswer::Broken, LocalAnswer::Answer)
 }

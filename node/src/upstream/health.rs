@@ -1,5 +1,6 @@
 //! What is known of one upstream, from every attempt of every worker.
 
+use std::fmt::Display;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU64};
@@ -9,18 +10,31 @@ use shardns_proto::grpc::UpstreamStatus;
 use shardns_server::clock::Now;
 use shardns_server::config::Upstream;
 
-/// After so many failures in a row an upstream is reported as resting. It ranks behind the others from the first.
-const RESTING: u64 = 3;
-/// How often, in milliseconds, an upstream that is passed over gets a query: a copy if it is failing, else a real one.
-const PROBE_EVERY: i64 = 2000;
-const REMEASURE_EVERY: i64 = 30_000;
+/// After so many failures in a row an upstream is reported as resting. It ranks behind the others
+/// from the first.
+const RESTING_AFTER: u64 = 3;
+/// How often a failing upstream that is passed over gets a copy of a query.
+const PROBE_EVERY_MS: i64 = 2000;
+/// How often a slower upstream that is passed over gets a real query.
+const REMEASURE_EVERY_MS: i64 = 30_000;
 /// How long a loop counts as proven, and how often one is looked for.
-const LOOP_FOR: i64 = 30_000;
+const LOOP_FOR_MS: i64 = 30_000;
+/// An older latency says little, so the next sample replaces it.
+const LATENCY_LASTS_MS: i64 = 2000;
+/// One slow name says little about a busy upstream, so a sample has 1 part in 8 of the latency.
+const SMOOTHING: u64 = 8;
+/// A reply is overdue after this many times the upstream's latency.
+const PATIENCE_FACTOR: u64 = 4;
+/// Even a near upstream needs time for a name that it has not cached.
+const MIN_PATIENCE: Duration = Duration::from_millis(400);
+/// Leaves time to ask other upstreams before the deadline.
+const MAX_PATIENCE: Duration = Duration::from_secs(1);
 
+/// One upstream and its record. Times are milliseconds on the process's clock.
 pub(crate) struct Health {
     pub(crate) upstream: Upstream,
-    /// Smoothed, in microseconds; 0 until it is measured, so that each upstream gets tried.
-    latency: AtomicU64,
+    /// Smoothed. It is 0 until it is measured, so that each upstream gets tried.
+    latency_micros: AtomicU64,
     failures_in_a_row: AtomicU64,
     attempts: AtomicU64,
     failures: AtomicU64,
@@ -30,117 +44,205 @@ pub(crate) struct Health {
     loop_found_at: AtomicI64,
 }
 
-/// True for one caller in each `period`.
-fn claim(last: &AtomicI64, period: i64, now: Now) -> bool {
-    last.fetch_update(Relaxed, Relaxed, |last| {
-        (now.millis() - last >= period).then_some(now.millis())
-    })
-    .is_ok()
+/// An upstream's standing among others. The lowest is asked first, and failures count before speed.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Rank {
+    failures_in_a_row: u64,
+    latency_micros: u64,
 }
 
 impl Health {
-    pub(crate) fn new(upstream: Upstream) -> Arc<Self> {
-        let [latency, failures_in_a_row, attempts, failures] = Default::default();
-        let [tried_at, measured_at] = [Now::read().millis(); 2].map(AtomicI64::new);
-        let [loop_checked_at, loop_found_at] = [-LOOP_FOR; 2].map(AtomicI64::new);
+    /// The record of an upstream that has not been asked yet.
+    pub(crate) fn new(upstream: Upstream, now: Now) -> Arc<Self> {
         Arc::new(Self {
             upstream,
-            latency,
-            failures_in_a_row,
-            attempts,
-            failures,
-            tried_at,
-            measured_at,
-            loop_checked_at,
-            loop_found_at,
+            latency_micros: AtomicU64::new(0),
+            failures_in_a_row: AtomicU64::new(0),
+            attempts: AtomicU64::new(0),
+            failures: AtomicU64::new(0),
+            tried_at: AtomicI64::new(now.millis()),
+            measured_at: AtomicI64::new(now.millis()),
+            loop_checked_at: AtomicI64::new(-LOOP_FOR_MS),
+            loop_found_at: AtomicI64::new(-LOOP_FOR_MS),
         })
     }
 
-    /// Lower is better.
-    pub(super) fn rank(&self) -> (u64, u64) {
-        (
-            self.failures_in_a_row.load(Relaxed).min(RESTING),
-            self.latency.load(Relaxed),
-        )
+    /// What the operator is shown.
+    pub(crate) fn status(&self, now: Now) -> UpstreamStatus {
+        let state = if self.is_looping(now) {
+            "looping"
+        } else if self.failures_in_a_row.load(Relaxed) >= RESTING_AFTER {
+            "resting"
+        } else {
+            "healthy"
+        };
+        UpstreamStatus {
+            address: self.upstream.to_string(),
+            state: state.into(),
+            latency_seconds: self.latency_micros.load(Relaxed) as f64 / 1e6,
+            attempts: self.attempts.load(Relaxed),
+            failures: self.failures.load(Relaxed),
+        }
     }
 
+    pub(super) fn rank(&self) -> Rank {
+        Rank {
+            failures_in_a_row: self.failures_in_a_row.load(Relaxed).min(RESTING_AFTER),
+            latency_micros: self.latency_micros.load(Relaxed),
+        }
+    }
+
+    /// Whether the last attempt failed.
     pub(super) fn is_failing(&self) -> bool {
         self.failures_in_a_row.load(Relaxed) > 0
     }
 
-    /// How long to wait for it before another upstream is asked too.
+    /// How long to wait for this upstream before another is asked too.
     pub(super) fn patience(&self) -> Duration {
-        Duration::from_micros(4 * self.latency.load(Relaxed))
-            .clamp(Duration::from_millis(400), Duration::from_secs(1))
+        Duration::from_micros(PATIENCE_FACTOR * self.latency_micros.load(Relaxed))
+            .clamp(MIN_PATIENCE, MAX_PATIENCE)
     }
 
-    /// Whether it has been passed over for so long that the caller should try it.
+    /// Whether this upstream has been passed over for so long that the caller should try it.
     pub(super) fn claim_turn(&self, now: Now) -> bool {
-        claim(
-            &self.tried_at,
-            if self.is_failing() {
-                PROBE_EVERY
-            } else {
-                REMEASURE_EVERY
-            },
-            now,
-        )
+        let period = if self.is_failing() {
+            PROBE_EVERY_MS
+        } else {
+            REMEASURE_EVERY_MS
+        };
+        claim(&self.tried_at, period, now)
     }
 
+    /// Records that a query is being sent.
     pub(super) fn attempted(&self, now: Now) {
         self.attempts.fetch_add(1, Relaxed);
         self.tried_at.store(now.millis(), Relaxed);
     }
 
-    pub(super) fn succeeded(&self, took: Duration, now: Now) {
-        let (old, sample) = (self.latency.load(Relaxed), took.as_micros().max(1) as u64);
-        // An old measurement says little, and one slow name little about a busy upstream.
-        let is_outdated =
-            old == 0 || now.millis() - self.measured_at.swap(now.millis(), Relaxed) > PROBE_EVERY;
-        self.latency.store(
-            if is_outdated {
-                sample
-            } else {
-                (old * 7 + sample) / 8
-            },
-            Relaxed,
-        );
-        if self.failures_in_a_row.swap(0, Relaxed) >= RESTING {
+    /// Records the answer to a query that was sent at `asked_at`.
+    pub(super) fn succeeded(&self, asked_at: Now, now: Now) {
+        self.measure(now.since(asked_at), now);
+        let failures_before = self.failures_in_a_row.swap(0, Relaxed);
+        if failures_before >= RESTING_AFTER {
             tracing::info!(upstream = %self.upstream, "the upstream answers again");
         }
     }
 
-    pub(super) fn failed(&self, why: &dyn std::fmt::Display) {
+    /// Records an attempt that gave no answer.
+    pub(super) fn failed(&self, why: &dyn Display) {
         self.failures.fetch_add(1, Relaxed);
-        if self.failures_in_a_row.fetch_add(1, Relaxed) + 1 == RESTING {
+        let failures_in_a_row = self.failures_in_a_row.fetch_add(1, Relaxed) + 1;
+        if failures_in_a_row == RESTING_AFTER {
             tracing::warn!(upstream = %self.upstream, %why, "the upstream is failing");
         }
     }
 
-    pub(super) fn claim_loop_check(&self, now: Now) -> bool {
-        claim(&self.loop_checked_at, LOOP_FOR, now)
+    /// Records that nobody waits for an attempt any more. It failed if its reply was overdue.
+    pub(super) fn abandoned(&self, asked_at: Now, now: Now) {
+        if now.since(asked_at) >= self.patience() {
+            self.failed(&"no reply");
+        }
     }
 
+    /// Whether the caller should send this upstream a loop probe.
+    pub(super) fn claim_loop_check(&self, now: Now) -> bool {
+        claim(&self.loop_checked_at, LOOP_FOR_MS, now)
+    }
+
+    /// Records that a loop probe came back to the cluster.
     pub(super) fn found_looping(&self, now: Now) {
         self.loop_found_at.store(now.millis(), Relaxed);
     }
 
     pub(super) fn is_looping(&self, now: Now) -> bool {
-        now.millis() - self.loop_found_at.load(Relaxed) < LOOP_FOR
+        now.millis() - self.loop_found_at.load(Relaxed) < LOOP_FOR_MS
     }
 
-    pub(crate) fn status(&self) -> UpstreamStatus {
-        let state = match self.failures_in_a_row.load(Relaxed) {
-            _ if self.is_looping(Now::read()) => "looping",
-            RESTING.. => "resting",
-            _ => "healthy",
-        };
-        UpstreamStatus {
-            address: self.upstream.to_string(),
-            state: state.into(),
-            latency_seconds: self.latency.load(Relaxed) as f64 / 1e6,
-            attempts: self.attempts.load(Relaxed),
-            failures: self.failures.load(Relaxed),
+    fn measure(&self, took: Duration, now: Now) {
+        let sample = took.as_micros().max(1) as u64;
+        let old = self.latency_micros.load(Relaxed);
+        if old == 0 {
+            self.latency_micros.store(sample, Relaxed);
+            return;
         }
+        let measured_at = self.measured_at.swap(now.millis(), Relaxed);
+        let latency = if now.millis() - measured_at > LATENCY_LASTS_MS {
+            sample
+        } else {
+            (old * (SMOOTHING - 1) + sample) / SMOOTHING
+        };
+        self.latency_micros.store(latency, Relaxed);
+    }
+}
+
+/// Returns true to one caller in each period.
+fn claim(claimed_at: &AtomicI64, period_ms: i64, now: Now) -> bool {
+    let renew = |last: i64| (now.millis() - last >= period_ms).then_some(now.millis());
+    claimed_at.fetch_update(Relaxed, Relaxed, renew).is_ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(millis: u64) -> Now {
+        Now::from_millis(millis)
+    }
+
+    fn health() -> Arc<Health> {
+        Health::new("127.0.0.1:5301".parse().unwrap(), at(0))
+    }
+
+    #[test]
+    fn latency_is_smoothed_while_recent_and_replaced_when_old() {
+        let health = health();
+        health.succeeded(at(0), at(80));
+        assert_eq!(health.status(at(80)).latency_seconds, 0.08);
+        health.succeeded(at(100), at(260));
+        assert_eq!(health.status(at(260)).latency_seconds, 0.09);
+        health.succeeded(at(2251), at(2261));
+        assert_eq!(health.status(at(2261)).latency_seconds, 0.01);
+    }
+
+    #[test]
+    fn patience_follows_the_latency_within_bounds() {
+        for (latency, patience) in [(1, 400), (150, 600), (900, 1000)] {
+            let health = health();
+            health.succeeded(at(0), at(latency));
+            assert_eq!(health.patience(), Duration::from_millis(patience));
+        }
+    }
+
+    #[test]
+    fn three_failures_mean_resting_and_one_answer_ends_that() {
+        let health = health();
+        for state in ["healthy", "healthy", "resting"] {
+            health.failed(&"REFUSED");
+            assert_eq!(health.status(at(0)).state, state);
+        }
+        health.succeeded(at(0), at(1));
+        assert_eq!(health.status(at(1)).state, "healthy");
+        assert_eq!(health.status(at(1)).failures, 3);
+    }
+
+    #[test]
+    fn an_abandoned_attempt_fails_only_if_it_was_overdue() {
+        let health = health();
+        health.abandoned(at(0), at(399));
+        assert!(!health.is_failing());
+        health.abandoned(at(0), at(400));
+        assert!(health.is_failing());
+    }
+
+    #[test]
+    fn a_loop_is_checked_once_and_believed_for_30_seconds() {
+        let health = health();
+        assert!(!health.is_looping(at(0)));
+        assert!(health.claim_loop_check(at(0)));
+        assert!(!health.claim_loop_check(at(29_999)));
+        assert!(health.claim_loop_check(at(30_000)));
+        health.found_looping(at(30_000));
+        assert_eq!(health.status(at(59_999)).state, "looping");
+        assert_eq!(health.status(at(60_000)).state, "healthy");
     }
 }

@@ -16,7 +16,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::{Later, Outcome, Worker};
-use crate::local::Said;
+use crate::local::LocalAnswer;
 
 /// Bulk work has at most `BURST` queries on each worker that are unanswered and younger than `BEAT`. An upstream that
 /// keeps up sets the pace; a distant one gets about 6,000 a second, enough for the largest batch within the deadline.
@@ -184,7 +184,7 @@ impl Worker {
         give: impl FnOnce(Outcome<'_>) -> R,
     ) -> R {
         let later = match self.node.settings.load().local.answer(question) {
-            Some(Said::Alias(aliases, target)) => Later::Alias(aliases, target),
+            Some(LocalAnswer::Alias(alias)) => Later::Alias(alias),
             // A look for an expired answer that is not there costs nothing but a timer.
             _ => Later::Miss { has_stale: true },
         };

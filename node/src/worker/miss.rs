@@ -4,7 +4,6 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hickory_proto::rr::Record;
 use shardns_cache::shield::Ruling;
 use shardns_cache::{Found, Key, ViewId};
 use shardns_proto::dns::{Answer, CLASS_IN, Extended, Fresh, Question, rcode};
@@ -14,7 +13,7 @@ use shardns_server::observe::Counter;
 
 use super::{Later, Outcome, Worker, usable};
 use crate::flights::{Flight, Joined};
-use crate::local;
+use crate::local::{self, Alias};
 use crate::upstream::{Failure, loops};
 
 /// How long a client waits for a fresh answer while an expired one is held (RFC 8767 5).
@@ -31,12 +30,10 @@ impl Worker {
     ) -> R {
         match later {
             Later::Miss { has_stale } => self.miss(view, question, has_stale, give).await,
-            Later::Alias(aliases, target) => {
-                match Box::pin(self.follow(view, question, aliases, &target)).await {
-                    Ok(fresh) => give(Outcome::fresh(&fresh)),
-                    Err((rcode, why)) => give(Outcome::Error(rcode, why)),
-                }
-            }
+            Later::Alias(alias) => match Box::pin(self.follow(view, question, &alias)).await {
+                Ok(fresh) => give(Outcome::fresh(&fresh)),
+                Err((rcode, why)) => give(Outcome::Error(rcode, why)),
+            },
         }
     }
 
@@ -44,12 +41,12 @@ impl Worker {
         self: &Rc<Self>,
         view: ViewId,
         question: &Question,
-        aliases: Vec<Record>,
-        target: &Question,
+        alias: &Alias,
     ) -> Result<Fresh, (u16, Extended)> {
+        let target = &alias.target;
         let splice = |outcome: Outcome<'_>| {
             let (answer, ttl) = outcome.answer()?;
-            local::splice(question, aliases.clone(), target, &answer, ttl)
+            local::splice(question, alias, &answer, ttl)
                 .ok_or((rcode::SERVFAIL, Extended::BAD_LOCAL_DATA))
         };
         match self.look_up(
@@ -79,7 +76,11 @@ impl Worker {
         has_stale: bool,
         give: impl FnOnce(Outcome<'_>) -> R,
     ) -> R {
-        if let Some(mark) = loops::answer(question, &self.node.gossip) {
+        let is_member = |instance| {
+            let view = self.node.gossip.view();
+            view.base.iter().any(|row| row.instance == instance)
+        };
+        if let Some(mark) = loops::answer(question, is_member) {
             return give(Outcome::fresh(&mark));
         }
         let source = || {
@@ -87,7 +88,7 @@ impl Worker {
                 .settings
                 .load()
                 .route(view, &question.name)
-                .map(|route| route.source)
+                .map(|route| route.source.to_wire())
         };
         let (counter, refusal) =
             match self
@@ -245,7 +246,7 @@ impl Worker {
             && route.is_some_and(|route| {
                 self.node
                     .flood
-                    .note_nxdomain(&question.name, route.source, now)
+                    .note_nxdomain(&question.name, route.source.to_wire(), now)
             });
         self.node.flights.land(&flight, outcome, |outcome| {
             let (key, now) = (&Key::new(flight.view, question), now.millis());

@@ -6,7 +6,6 @@ mod miss;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use hickory_proto::rr::Record;
 use shardns_cache::{Found, Key, ViewId};
 use shardns_proto::batch::{Code, Item, Request};
 use shardns_proto::dns::{
@@ -19,7 +18,7 @@ use shardns_server::observe::{Counter, record_wait};
 use shardns_server::pool::Buffer;
 use shardns_server::{Responder, Service};
 
-use crate::local::Said;
+use crate::local::{Alias, LocalAnswer};
 use crate::node::Node;
 use crate::settings::Settings;
 use crate::upstream::Upstreams;
@@ -49,7 +48,7 @@ enum Outcome<'a> {
 /// Why a question cannot be answered at once.
 enum Later {
     Miss { has_stale: bool },
-    Alias(Vec<Record>, Box<Question>),
+    Alias(Box<Alias>),
 }
 
 impl<'a> Outcome<'a> {
@@ -151,11 +150,11 @@ impl Worker {
         {
             Counter::Local.add();
             return match said {
-                Said::Answer(fresh) => Ok(give(
+                LocalAnswer::Answer(fresh) => Ok(give(
                     Answer::parse(&fresh.bytes).map_or(Outcome::BROKEN, Outcome::Local),
                 )),
-                Said::Alias(aliases, target) => Err(Later::Alias(aliases, target)),
-                Said::Broken => Ok(give(Outcome::BROKEN)),
+                LocalAnswer::Alias(alias) => Err(Later::Alias(alias)),
+                LocalAnswer::Broken => Ok(give(Outcome::BROKEN)),
             };
         }
         if settings.filter_hostnames

@@ -11,22 +11,27 @@ use socket2::{SockRef, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use super::Ask;
+use super::query::Query;
 
 /// The sockets of each family that a worker keeps between queries. They have no port meanwhile.
 const MAX_IDLE: usize = 256;
 /// An upstream may send more than it was asked to.
 const MAX_DATAGRAM: usize = 65_535;
+/// Room for the longest name, the header and EDNS.
+const MAX_QUERY: usize = 512;
 
+/// One worker's UDP sockets, and the buffer that they all read into.
 pub(super) struct Sockets {
-    idle: [RefCell<Vec<AsyncFd<UdpSocket>>>; 2],
+    idle_v4: RefCell<Vec<AsyncFd<UdpSocket>>>,
+    idle_v6: RefCell<Vec<AsyncFd<UdpSocket>>>,
     received: RefCell<Box<[u8]>>,
 }
 
 impl Default for Sockets {
     fn default() -> Self {
         Self {
-            idle: Default::default(),
+            idle_v4: RefCell::default(),
+            idle_v6: RefCell::default(),
             received: RefCell::new(vec![0; MAX_DATAGRAM].into()),
         }
     }
@@ -34,34 +39,39 @@ impl Default for Sockets {
 
 impl Sockets {
     /// Waits for ever unless the right reply comes, or the network says that none will.
-    pub(super) async fn exchange(&self, address: SocketAddr, ask: Ask<'_>) -> io::Result<Response> {
-        let idle = &self.idle[usize::from(address.is_ipv6())];
+    pub(super) async fn exchange(
+        &self,
+        address: SocketAddr,
+        query: Query<'_>,
+    ) -> io::Result<Response> {
+        let idle = match address {
+            SocketAddr::V4(_) => &self.idle_v4,
+            SocketAddr::V6(_) => &self.idle_v6,
+        };
         let reused = idle.borrow_mut().pop();
-        let socket = reused.map_or_else(
-            || socket::register(socket::open(address, Type::DGRAM)?.into()),
-            Ok,
-        )?;
+        let socket = match reused {
+            Some(socket) => socket,
+            None => socket::register(socket::open(address, Type::DGRAM)?.into())?,
+        };
         // The kernel then drops datagrams from any other source.
         socket.get_ref().connect(address)?;
         let id = rand::random();
-        let mut query = Buffer::with_capacity(512);
-        ask.question.write_query(&mut query, id, ask.edns);
-        socket.get_ref().send(&query)?;
-        drop(query);
+        let mut message = Buffer::with_capacity(MAX_QUERY);
+        query.question.write_query(&mut message, id, query.edns);
+        socket.get_ref().send(&message)?;
+        drop(message);
         let mut is_clean = true;
         let response = loop {
             let mut ready = socket.ready(Interest::READABLE | Interest::ERROR).await?;
             let mut received = self.received.borrow_mut();
-            match socket
-                .get_ref()
-                .recv(&mut received)
-                .map(|length| ask.accept(&received[..length], id))
-            {
-                Ok(Some(response)) => {
-                    ready.clear_ready();
-                    break response;
-                }
-                Ok(None) => is_clean = false,
+            match socket.get_ref().recv(&mut received) {
+                Ok(length) => match query.accept(&received[..length], id) {
+                    Some(response) => {
+                        ready.clear_ready();
+                        break response;
+                    }
+                    None => is_clean = false,
+                },
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => ready.clear_ready(),
                 Err(error) => return Err(error),
             }

@@ -1,0 +1,217 @@
+//! The part of the configuration that can be reloaded, ready for the query path: views, routes and
+//! local data.
+
+mod routes;
+mod system;
+#[cfg(test)]
+mod tests;
+
+use std::cmp::Reverse;
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Context;
+use ipnet::IpNet;
+use shardns_cache::{MAX_TTL, Record, ViewId};
+use shardns_proto::dns::Name;
+use shardns_server::clock::Now;
+use shardns_server::config::Config;
+
+use crate::local::Local;
+use crate::upstream::{Health, Route, Source, Trust};
+use routes::{RouteBuilder, Routes};
+
+/// How many former sets of default upstreams are remembered. The oldest is forgotten first.
+const MAX_RETIRED: usize = 16;
+
+/// The settings that queries are answered by. A reload replaces them as a whole.
+pub struct Settings {
+    /// By `ViewId`; the default view is "". A view that a reload took away keeps its name and number.
+    pub(crate) view_names: Vec<String>,
+    /// By `ViewId`. A view that a reload took away has no routes.
+    views: Vec<Option<Routes>>,
+    default_source: Source,
+    /// The default upstreams that reloads have replaced.
+    retired: Vec<Source>,
+    /// Longest prefix first.
+    clients: Vec<ViewClients>,
+    allow: Vec<IpNet>,
+    /// Every upstream of every route, each one once.
+    pub(crate) upstreams: Vec<Arc<Health>>,
+    pub(crate) trust: Trust,
+    pub(crate) local: Local,
+    /// Whether an address query for a name that no host can have gets NXDOMAIN.
+    pub(crate) filter_hostnames: bool,
+    /// Whether popular entries are fetched again before they expire.
+    pub(crate) refresh: bool,
+    /// Whether an expired answer is given when the upstreams fail.
+    pub(crate) serve_stale: bool,
+    /// For how many seconds an expired entry is kept.
+    pub(crate) max_stale: u32,
+    /// For how many seconds a failure is cached.
+    pub(crate) failure_ttl: u32,
+}
+
+/// A subnet whose clients belong to a view.
+struct ViewClients {
+    subnet: IpNet,
+    view: ViewId,
+}
+
+impl Settings {
+    /// Builds the settings, and reads the files that `config` names. Views keep their numbers, and
+    /// upstreams their health, from `old`.
+    pub fn load(config: &Config, old: Option<&Self>, now: Now) -> anyhow::Result<Self> {
+        let old_upstreams = old.map_or(&[][..], |old| &old.upstreams);
+        let mut builder = RouteBuilder::new(config, old_upstreams, now);
+        let base = builder.base()?;
+        let default_source = base.default.source;
+
+        let mut view_names = match old {
+            Some(old) => old.view_names.clone(),
+            None => vec![String::new()],
+        };
+        let mut views = vec![Some(base.clone())];
+        let mut clients = Vec::new();
+        for view in &config.views {
+            let id = number_view(&mut view_names, &view.name)?;
+            views.resize(view_names.len(), None);
+            views[id.index()] = Some(builder.view(&base, view)?);
+            for subnet in &view.clients {
+                clients.push(ViewClients {
+                    subnet: subnet.0,
+                    view: id,
+                });
+            }
+        }
+        clients.sort_by_key(|clients| Reverse(clients.subnet.prefix_len()));
+
+        let upstreams = builder.into_upstreams();
+        let trust = Trust::load(
+            config.upstream_ca.as_deref(),
+            upstreams.iter().map(|health| &health.upstream),
+        )?;
+        Ok(Self {
+            view_names,
+            views,
+            default_source,
+            retired: old.map_or_else(Vec::new, |old| old.retired_by(default_source)),
+            clients,
+            allow: config.allow.iter().map(|subnet| subnet.0).collect(),
+            upstreams,
+            trust,
+            local: Local::load(&config.local)?,
+            filter_hostnames: config.filter.invalid_hostnames,
+            refresh: config.cache.refresh,
+            serve_stale: config.cache.serve_stale,
+            max_stale: config.cache.max_stale.ttl().min(MAX_TTL),
+            failure_ttl: config.cache.failure_ttl.ttl(),
+        })
+    }
+
+    /// The files that `load` reads.
+    pub(crate) fn files(config: &Config) -> Vec<PathBuf> {
+        let resolv_conf = config.upstreams.is_empty().then_some(&config.resolv_conf);
+        let zones = config.local.zones.iter().map(|zone| &zone.file);
+        config
+            .local
+            .hosts
+            .iter()
+            .chain(zones)
+            .chain(resolv_conf)
+            .chain(&config.upstream_ca)
+            .cloned()
+            .collect()
+    }
+
+    /// The view with the longest subnet that holds `client`, or else the default view.
+    pub(crate) fn view_of(&self, client: IpAddr) -> ViewId {
+        self.clients
+            .iter()
+            .find(|clients| clients.subnet.contains(&client))
+            .map_or_else(ViewId::default, |clients| clients.view)
+    }
+
+    /// The number of the view that has, or once had, this name.
+    pub(crate) fn view_named(&self, name: &str) -> Option<ViewId> {
+        ViewId::new(self.view_names.iter().position(|known| known == name)?)
+    }
+
+    /// The name of `view`, which is empty for the default view.
+    pub(crate) fn view_name(&self, view: ViewId) -> &str {
+        self.view_names.get(view.index()).map_or("", String::as_str)
+    }
+
+    /// The route of the longest zone that holds `name`. `None` means that the view is gone.
+    pub(crate) fn route(&self, view: ViewId, name: &Name) -> Option<&Route> {
+        let routes = self.views.get(view.index())?.as_ref()?;
+        Some(routes.find(name))
+    }
+
+    /// Whether an entry from elsewhere is one that this node could have fetched itself. Default
+    /// upstreams may differ from host to host, so any will do but those that this node has been told
+    /// to leave.
+    pub(crate) fn accepts(&self, record: &Record<'_>, source: Source) -> bool {
+        let Some(route) = self.route(record.view, &record.question.name) else {
+            return false;
+        };
+        let are_both_default = route.source.is_default() && source.is_default();
+        let is_alike =
+            route.source == source || (are_both_default && !self.retired.contains(&source));
+        is_alike && record.ttl <= route.bounds.max
+    }
+
+    /// The source that `record` carries when it leaves this node.
+    pub(crate) fn source(&self, record: &Record<'_>) -> Source {
+        self.route(record.view, &record.question.name)
+            .map_or(Source::NONE, |route| route.source)
+    }
+
+    /// The number of leading bits of `client` that decide its view and its access.
+    pub(crate) fn scope(&self, client: IpAddr) -> u8 {
+        let view_subnets = self.clients.iter().map(|clients| &clients.subnet);
+        let subnets = self.allow.iter().chain(view_subnets);
+        subnets
+            .map(|subnet| deciding_bits(subnet, client))
+            .max()
+            .unwrap_or(0)
+    }
+
+    /// The retired sources after a reload that makes `new_default` the default.
+    fn retired_by(&self, new_default: Source) -> Vec<Source> {
+        let mut retired = self.retired.clone();
+        retired.push(self.default_source);
+        retired.retain(|source| *source != new_default);
+        let excess = retired.len().saturating_sub(MAX_RETIRED);
+        retired.drain(..excess);
+        retired
+    }
+}
+
+/// The number that `name` has in `names`. A new name is added.
+fn number_view(names: &mut Vec<String>, name: &str) -> anyhow::Result<ViewId> {
+    let index = match names.iter().position(|known| known == name) {
+        Some(index) => index,
+        None => {
+            names.push(name.into());
+            names.len() - 1
+        }
+    };
+    ViewId::new(index).context("views: too many names have been used; restart the node")
+}
+
+/// How many leading bits of `client` decide whether it is in `subnet`: the whole prefix if it is,
+/// and else those up to the first that differs.
+fn deciding_bits(subnet: &IpNet, client: IpAddr) -> u8 {
+    let common_bits = match (subnet.addr(), client) {
+        (IpAddr::V4(network), IpAddr::V4(client)) => {
+            (network.to_bits() ^ client.to_bits()).leading_zeros()
+        }
+        (IpAddr::V6(network), IpAddr::V6(client)) => {
+            (network.to_bits() ^ client.to_bits()).leading_zeros()
+        }
+        _ => return 0,
+    };
+    subnet.prefix_len().min(common_bits as u8 + 1)
+}

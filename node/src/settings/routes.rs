@@ -1,0 +1,142 @@
+//! The routes of one view, and how they are made from the configuration.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use anyhow::ensure;
+use shardns_cache::MAX_TTL;
+use shardns_proto::dns::{Name, TtlBounds};
+use shardns_server::clock::Now;
+use shardns_server::config::{Config, Forward, Period, Upstream, View};
+
+use super::system::{is_own_listener, system_upstreams};
+use crate::upstream::{Health, Route, Source};
+
+/// Where one view sends each name.
+#[derive(Clone)]
+pub(super) struct Routes {
+    /// The route of names that are in no forwarded zone.
+    pub(super) default: Route,
+    /// By the zone's name in wire format.
+    zones: HashMap<Vec<u8>, Route>,
+}
+
+impl Routes {
+    /// The route of the longest zone that holds `name`.
+    pub(super) fn find(&self, name: &Name) -> &Route {
+        if self.zones.is_empty() {
+            return &self.default;
+        }
+        let forwarded = name.suffixes().find_map(|suffix| self.zones.get(suffix));
+        forwarded.unwrap_or(&self.default)
+    }
+}
+
+/// Makes routes so that all which name an upstream share its `Health`.
+pub(super) struct RouteBuilder<'a> {
+    config: &'a Config,
+    /// The upstreams before a reload, which keep their health.
+    old_upstreams: &'a [Arc<Health>],
+    upstreams: Vec<Arc<Health>>,
+    now: Now,
+}
+
+impl<'a> RouteBuilder<'a> {
+    pub(super) fn new(config: &'a Config, old_upstreams: &'a [Arc<Health>], now: Now) -> Self {
+        Self {
+            config,
+            old_upstreams,
+            upstreams: Vec::new(),
+            now,
+        }
+    }
+
+    /// The routes of clients that are in no view.
+    pub(super) fn base(&mut self) -> anyhow::Result<Routes> {
+        let config = self.config;
+        let mut default = if config.upstreams.is_empty() {
+            self.route(&system_upstreams(config)?, None)?
+        } else {
+            self.route(&config.upstreams, None)?
+        };
+        default.source = default.source.into_default();
+        let mut routes = Routes {
+            default,
+            zones: HashMap::new(),
+        };
+        self.add_zones(&mut routes, &config.forward)?;
+        Ok(routes)
+    }
+
+    /// The routes of `view`: those of `base`, but for what the view sets itself.
+    pub(super) fn view(&mut self, base: &Routes, view: &View) -> anyhow::Result<Routes> {
+        let mut routes = base.clone();
+        if !view.upstreams.is_empty() {
+            routes.default = self.route(&view.upstreams, None)?;
+            // An inherited rule for the root would hide the view's upstreams.
+            routes.zones.remove(Name::ROOT.wire());
+        }
+        self.add_zones(&mut routes, &view.forward)?;
+        Ok(routes)
+    }
+
+    /// Every upstream of the routes that were made, each one once.
+    pub(super) fn into_upstreams(self) -> Vec<Arc<Health>> {
+        self.upstreams
+    }
+
+    fn add_zones(&mut self, routes: &mut Routes, rules: &[Forward]) -> anyhow::Result<()> {
+        for rule in rules {
+            let route = self.route(&rule.upstreams, Some(rule))?;
+            routes.zones.insert(route.zone.wire().into(), route);
+        }
+        Ok(())
+    }
+
+    fn route(&mut self, upstreams: &[Upstream], rule: Option<&Forward>) -> anyhow::Result<Route> {
+        let mut healths = Vec::<Arc<Health>>::new();
+        for upstream in upstreams {
+            ensure!(
+                !is_own_listener(self.config, upstream),
+                "upstream {upstream} is this node itself: a forwarding loop"
+            );
+            if !healths.iter().any(|health| health.upstream == *upstream) {
+                healths.push(self.health(upstream));
+            }
+        }
+        Ok(Route {
+            zone: rule.map_or(Name::ROOT, |rule| rule.zone.0.clone()),
+            upstreams: healths,
+            bounds: self.bounds(rule),
+            source: Source::of(upstreams),
+        })
+    }
+
+    /// The rule's own bounds on TTLs, and the cache's where it has none.
+    fn bounds(&self, rule: Option<&Forward>) -> TtlBounds {
+        let cache = &self.config.cache;
+        let bound =
+            |own: Option<Period>, default: Period| own.unwrap_or(default).ttl().min(MAX_TTL);
+        TtlBounds {
+            min: bound(rule.and_then(|rule| rule.min_ttl), cache.min_ttl),
+            max: bound(rule.and_then(|rule| rule.max_ttl), cache.max_ttl),
+            max_negative: bound(
+                rule.and_then(|rule| rule.max_negative_ttl),
+                cache.max_negative_ttl,
+            ),
+        }
+    }
+
+    fn health(&mut self, upstream: &Upstream) -> Arc<Health> {
+        let is_it = |health: &&Arc<Health>| health.upstream == *upstream;
+        if let Some(health) = self.upstreams.iter().find(is_it) {
+            return health.clone();
+        }
+        let health = match self.old_upstreams.iter().find(is_it) {
+            Some(health) => health.clone(),
+            None => Health::new(upstream.clone(), self.now),
+        };
+        self.upstreams.push(health.clone());
+        health
+    }
+}

@@ -1,0 +1,38 @@
+//! What every transport needs to send a query and to know its reply.
+
+use shardns_proto::dns::{Edns, Question, Response, TtlBounds};
+use shardns_server::observe::Counter;
+
+use super::trust::Trust;
+
+/// One query to an upstream.
+#[derive(Clone, Copy)]
+pub(crate) struct Query<'a> {
+    pub(crate) question: &'a Question,
+    pub(crate) bounds: TtlBounds,
+    pub(crate) edns: Edns,
+    pub(crate) trust: &'a Trust,
+}
+
+impl<'a> Query<'a> {
+    /// A query with EDNS.
+    pub(crate) fn new(question: &'a Question, bounds: TtlBounds, trust: &'a Trust) -> Self {
+        Self {
+            question,
+            bounds,
+            edns: Edns::On,
+            trust,
+        }
+    }
+
+    /// Reads `message` if it is the reply to this query with `id`, and else counts it as ignored.
+    pub(super) fn accept(&self, message: &[u8], id: u16) -> Option<Response> {
+        if message.starts_with(&id.to_be_bytes())
+            && let Ok(response) = Response::parse(message, self.question, self.bounds)
+        {
+            return Some(response);
+        }
+        Counter::UpstreamIgnored.add();
+        None
+    }
+}
