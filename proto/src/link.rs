@@ -9,10 +9,15 @@ use crate::{batch, be16, be32};
 pub const VERSION: u16 = 1;
 
 const MAGIC: &[u8; 4] = b"SDNL";
-/// The length, the kind and the tag.
+/// The size of a frame's header, which holds the length, the kind and the tag.
 const HEADER: usize = 9;
-const MAX_FRAME: usize = batch::MAX_REQUEST + 64;
+const KIND_AT: usize = 4;
+const TAG_AT: usize = 5;
+/// Room for the header and the client that come before a message.
+const MAX_PREFIX: usize = 64;
+const MAX_FRAME: usize = batch::MAX_REQUEST + MAX_PREFIX;
 
+// The kinds of frame.
 const HELLO: u8 = 1;
 const PING: u8 = 2;
 const PONG: u8 = 3;
@@ -20,15 +25,20 @@ const QUERY: u8 = 4;
 const BATCH: u8 = 5;
 const REPLY: u8 = 6;
 
+// The flags that come before a client's address.
 const OVER_STREAM: u8 = 0x01;
 const IPV6: u8 = 0x02;
 const WANTS_SCOPE: u8 = 0x04;
+
+/// The scope byte of a reply that must not be reused.
 const NO_SCOPE: u8 = 0xff;
 
 /// Who asked, and how.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Client {
+    /// The address that the query came from.
     pub address: IpAddr,
+    /// How the query reached the router.
     pub transport: Transport,
 }
 
@@ -37,29 +47,43 @@ pub struct Client {
 pub enum Frame<'a> {
     /// The first frame each way. The router gives the highest version that it speaks, and the node the one to use.
     Hello {
+        /// The version of the link protocol.
         version: u16,
+        /// The name of the sender's cluster.
         cluster: &'a [u8],
     },
+    /// Asks the peer for a sign of life.
     Ping,
+    /// Answers a ping.
     Pong,
-    /// A DNS query. With `wants_scope` the router would like to reuse the reply.
+    /// A DNS query.
     Query {
+        /// The number that the reply will carry.
         tag: u32,
+        /// The client that sent the query.
         client: Client,
+        /// Whether the router would like to reuse the reply.
         wants_scope: bool,
+        /// The query as the client sent it.
         message: &'a [u8],
     },
     /// A request of the batch protocol with the node's share of the names.
     Batch {
+        /// The number that the replies will carry.
         tag: u32,
+        /// The client that sent the request.
         client: Client,
+        /// The request in the batch format.
         message: &'a [u8],
     },
-    /// A DNS or batch reply. With a `scope`, it holds for a second for all clients that share that many leading
-    /// address bits with the one that asked.
+    /// A DNS or batch reply.
     Reply {
+        /// The tag of the query or request that this answers.
         tag: u32,
+        /// If set, the reply holds for a second for all clients that share this many leading address bits with the client
+        /// that asked.
         scope: Option<u8>,
+        /// The reply as the client is to get it.
         message: &'a [u8],
     },
 }
@@ -89,8 +113,9 @@ impl<'a> Frame<'a> {
 
     #[inline]
     fn read(frame: &'a [u8]) -> Option<Self> {
-        let (tag, body) = (be32(frame, 5)?, &frame[HEADER..]);
-        Some(match frame[4] {
+        let tag = be32(frame, TAG_AT)?;
+        let body = &frame[HEADER..];
+        Some(match frame[KIND_AT] {
             HELLO => {
                 let body = body.strip_prefix(MAGIC)?;
                 Self::Hello {
@@ -109,11 +134,14 @@ impl<'a> Frame<'a> {
                     message,
                 }
             }
-            BATCH => read_client(body).map(|(client, message)| Self::Batch {
-                tag,
-                client,
-                message,
-            })?,
+            BATCH => {
+                let (client, message) = read_client(body)?;
+                Self::Batch {
+                    tag,
+                    client,
+                    message,
+                }
+            }
             REPLY => {
                 let (&scope, message) = body.split_first()?;
                 Self::Reply {
@@ -136,26 +164,23 @@ impl<'a> Frame<'a> {
     #[inline]
     pub fn write_with(&self, out: &mut Vec<u8>, more: impl FnOnce(&mut Vec<u8>)) {
         let start = out.len();
-        let mut header = |kind, tag: u32| {
-            let [a, b, c, d] = tag.to_be_bytes();
-            out.extend_from_slice(&[0, 0, 0, 0, kind, a, b, c, d]);
-        };
+
         match *self {
             Self::Hello { version, cluster } => {
-                header(HELLO, 0);
+                write_header(out, HELLO, 0);
                 out.extend_from_slice(MAGIC);
                 out.extend_from_slice(&version.to_be_bytes());
                 out.extend_from_slice(cluster);
             }
-            Self::Ping => header(PING, 0),
-            Self::Pong => header(PONG, 0),
+            Self::Ping => write_header(out, PING, 0),
+            Self::Pong => write_header(out, PONG, 0),
             Self::Query {
                 tag,
                 client,
                 wants_scope,
                 message,
             } => {
-                header(QUERY, tag);
+                write_header(out, QUERY, tag);
                 write_client(out, client, if wants_scope { WANTS_SCOPE } else { 0 });
                 out.extend_from_slice(message);
             }
@@ -164,7 +189,7 @@ impl<'a> Frame<'a> {
                 client,
                 message,
             } => {
-                header(BATCH, tag);
+                write_header(out, BATCH, tag);
                 write_client(out, client, 0);
                 out.extend_from_slice(message);
             }
@@ -173,7 +198,7 @@ impl<'a> Frame<'a> {
                 scope,
                 message,
             } => {
-                header(REPLY, tag);
+                write_header(out, REPLY, tag);
                 out.push(scope.unwrap_or(NO_SCOPE));
                 out.extend_from_slice(message);
             }
@@ -184,6 +209,14 @@ impl<'a> Frame<'a> {
     }
 }
 
+/// Appends a header whose length is still zero.
+#[inline]
+fn write_header(out: &mut Vec<u8>, kind: u8, tag: u32) {
+    let [a, b, c, d] = tag.to_be_bytes();
+    out.extend_from_slice(&[0, 0, 0, 0, kind, a, b, c, d]);
+}
+
+/// Reads the client at the start of a frame's body, and returns it with the message that follows.
 #[inline]
 fn read_client(body: &[u8]) -> Option<(Client, &[u8])> {
     let (&flags, rest) = body.split_first()?;
@@ -192,25 +225,22 @@ fn read_client(body: &[u8]) -> Option<(Client, &[u8])> {
     } else {
         Transport::Stream
     };
-    let (address, message) = match flags & IPV6 {
-        0 => rest
-            .split_first_chunk::<4>()
-            .map(|(address, rest)| (IpAddr::from(*address), rest))?,
-        _ => rest
-            .split_first_chunk::<16>()
-            .map(|(address, rest)| (IpAddr::from(*address), rest))?,
-    };
-    Some((Client { address, transport }, message))
+    if flags & IPV6 == 0 {
+        let (octets, message) = rest.split_first_chunk::<4>()?;
+        let address = IpAddr::from(*octets);
+        Some((Client { address, transport }, message))
+    } else {
+        let (octets, message) = rest.split_first_chunk::<16>()?;
+        let address = IpAddr::from(*octets);
+        Some((Client { address, transport }, message))
+    }
 }
 
 #[inline]
-fn write_client(out: &mut Vec<u8>, client: Client, flags: u8) {
-    let flags = flags
-        | if client.transport == Transport::Stream {
-            OVER_STREAM
-        } else {
-            0
-        };
+fn write_client(out: &mut Vec<u8>, client: Client, mut flags: u8) {
+    if client.transport == Transport::Stream {
+        flags |= OVER_STREAM;
+    }
     match client.address {
         IpAddr::V4(address) => {
             let [a, b, c, d] = address.octets();

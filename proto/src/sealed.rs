@@ -7,20 +7,30 @@ use std::io::{self, Read, Write};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-/// Keeps a damaged length from taking the reader's memory.
+/// The largest block. The bound keeps a damaged length from taking the reader's memory.
 const MAX_BLOCK: usize = 16 << 20;
 
 /// Why a stored file could not be read to its end.
 #[derive(Debug, thiserror::Error)]
 pub enum ReadError {
+    /// The file starts with another magic.
     #[error("it is not a file of this kind")]
     Magic,
+    /// The file has a format version that this release does not read.
     #[error("it has format version {found}, and this release reads version {known}")]
-    Version { found: u32, known: u32 },
+    Version {
+        /// The version of the file.
+        found: u32,
+        /// The version that this release reads.
+        known: u32,
+    },
+    /// The file ends before its end mark.
     #[error("it is cut short")]
     Truncated,
+    /// A checksum, a length or the content of a block is wrong.
     #[error("it is damaged: a checksum or a length is wrong")]
     Damaged,
+    /// Reading the file failed.
     #[error(transparent)]
     Io(io::Error),
 }
@@ -42,6 +52,7 @@ pub struct Writer<W> {
 }
 
 impl<W: Write> Writer<W> {
+    /// Starts a file with its magic and format version.
     pub fn new(mut file: W, magic: &[u8; 8], version: u32) -> io::Result<Self> {
         file.write_all(magic)?;
         file.write_all(&version.to_be_bytes())?;
@@ -80,21 +91,23 @@ pub struct Reader<R> {
 }
 
 impl<R: Read> Reader<R> {
+    /// Reads the start of a file, and checks its magic and format version.
     pub fn new(mut file: R, magic: &[u8; 8], version: u32) -> Result<Self, ReadError> {
         if read::<8>(&mut file)? != *magic {
             return Err(ReadError::Magic);
         }
-        match u32::from_be_bytes(read(&mut file)?) {
-            found if found == version => Ok(Self {
-                file,
-                blocks: 0,
-                block: Vec::new(),
-            }),
-            found => Err(ReadError::Version {
+        let found = u32::from_be_bytes(read(&mut file)?);
+        if found != version {
+            return Err(ReadError::Version {
                 found,
                 known: version,
-            }),
+            });
         }
+        Ok(Self {
+            file,
+            blocks: 0,
+            block: Vec::new(),
+        })
     }
 
     /// The next block, or `None` at the end mark.

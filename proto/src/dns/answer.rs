@@ -9,8 +9,12 @@
 //! Snapshots and hand-offs carry this format, so a change to it needs a new version of both.
 
 use std::net::Ipv4Addr;
+use std::ops::Range;
 
-use super::{put16, rcode, rtype};
+use super::wire::{
+    Counts, POINTER, POINTER_LEN, TTL_AND_LENGTH, TTL_LEN, TYPE_AND_CLASS, flag, put16, rcode,
+    rtype,
+};
 use crate::{be16, be32};
 
 const RCODE: u8 = 0x0f;
@@ -19,23 +23,39 @@ const HAS_RUN: u8 = 0x20;
 const HAS_BODY: u8 = 0x40;
 /// The length of an A record whose owner is a pointer.
 const A_RECORD: usize = 16;
+/// The offset of the TTL in such a record.
+const A_TTL_AT: usize = POINTER_LEN + TYPE_AND_CLASS;
+/// The offset of the address in such a record.
+const A_ADDRESS_AT: usize = A_TTL_AT + TTL_AND_LENGTH;
+/// Type A and class IN, as they stand on the wire.
+const A_IN: [u8; TYPE_AND_CLASS] = [0, 1, 0, 1];
+/// The data length of an A record, as it stands on the wire.
+const A_LENGTH: [u8; 2] = [0, 4];
+/// The bytes of an address that name its /24.
+const NETWORK_LEN: usize = 3;
+/// The size of a run's fields before its /24s.
+const RUN_HEADER: usize = 8;
+/// The size of a body's fields before the positions of its TTLs.
+const BODY_HEADER: usize = 8;
+/// The most records in a run, whose count is one byte.
+const MAX_RUN: usize = u8::MAX as usize;
 
 /// The TTLs that a reply shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ttl {
-    /// Each record's own, less this many seconds.
+    /// Each record shows its own TTL, less this many seconds.
     Aged(u32),
-    /// This one for all, as in a stale answer.
+    /// Every record shows this TTL, as in a stale answer.
     Fixed(u32),
 }
 
 impl Ttl {
     fn apply(self, ttl: u32) -> [u8; 4] {
-        match self {
+        let shown = match self {
             Self::Aged(age) => ttl.saturating_sub(age),
             Self::Fixed(ttl) => ttl,
-        }
-        .to_be_bytes()
+        };
+        shown.to_be_bytes()
     }
 }
 
@@ -44,12 +64,14 @@ impl Ttl {
 pub struct Answer<'a> {
     flags: u8,
     run: Run<'a>,
-    pub(super) counts: [u16; 3],
+    pub(super) counts: Counts,
+    /// The offset in `body` at which the run's records belong.
     run_at: usize,
     ttl_positions: &'a [u8],
     body: &'a [u8],
 }
 
+/// A records that differ in their address alone.
 #[derive(Clone, Copy, Debug, Default)]
 struct Run<'a> {
     count: usize,
@@ -72,14 +94,13 @@ impl<'a> Answer<'a> {
             ..Self::default()
         };
         if flags & HAS_RUN != 0 {
-            let [count, networks, high, low] = *rest.first_chunk()?;
-            let (count, ttl) = (usize::from(count), be32(rest, 4)?);
-            let (networks, hosts) = rest[8..].split_at_checked(3 * usize::from(networks))?;
-            let (hosts, after) = hosts.split_at_checked(if networks.len() == 3 {
-                count
-            } else {
-                2 * count
-            })?;
+            let [count, network_count, high, low] = *rest.first_chunk()?;
+            let count = usize::from(count);
+            let ttl = be32(rest, 4)?;
+            let (networks, hosts) =
+                rest[RUN_HEADER..].split_at_checked(NETWORK_LEN * usize::from(network_count))?;
+            let hosts_len = if network_count == 1 { count } else { 2 * count };
+            let (hosts, after) = hosts.split_at_checked(hosts_len)?;
             answer.run = Run {
                 count,
                 owner: [high, low],
@@ -87,23 +108,25 @@ impl<'a> Answer<'a> {
                 networks,
                 hosts,
             };
-            answer.counts[0] = count as u16;
+            answer.counts.answers = count as u16;
             rest = after;
         }
         if flags & HAS_BODY != 0 {
-            answer.counts = [be16(rest, 0)?, be16(rest, 2)?, be16(rest, 4)?];
+            answer.counts = Counts {
+                answers: be16(rest, 0)?,
+                authorities: be16(rest, 2)?,
+                additionals: be16(rest, 4)?,
+            };
             answer.run_at = be16(rest, 6)?.into();
-            let records = answer
-                .counts
-                .iter()
-                .map(|&count| usize::from(count))
-                .sum::<usize>();
-            let others = records.checked_sub(answer.run.count)?;
-            (answer.ttl_positions, answer.body) = rest[8..].split_at_checked(2 * others)?;
+            let others = answer.counts.total().checked_sub(answer.run.count)?;
+            let (ttl_positions, body) = rest[BODY_HEADER..].split_at_checked(2 * others)?;
+            answer.ttl_positions = ttl_positions;
+            answer.body = body;
         }
         (answer.run_at <= answer.body.len()).then_some(answer)
     }
 
+    /// The response code.
     pub fn rcode(&self) -> u16 {
         (self.flags & RCODE).into()
     }
@@ -115,21 +138,26 @@ impl<'a> Answer<'a> {
 
     /// Whether the name that was asked is known to exist.
     pub fn proves_name(&self) -> bool {
-        self.rcode() == rcode::NOERROR || self.counts[0] > 0
+        self.rcode() == rcode::NOERROR || self.counts.answers > 0
     }
 
     /// The first IPv4 address in the answer section.
     #[inline]
     pub fn address(&self) -> Option<Ipv4Addr> {
-        let others = usize::from(self.counts[0]).saturating_sub(self.run.count);
-        let in_body = self.ttls().take(others).find_map(|at| {
-            let is_address = be16(self.body, at.checked_sub(4)?)? == rtype::A;
-            (is_address && (self.run.count == 0 || at < self.run_at))
-                .then(|| be32(self.body, at + 6))?
-        });
-        in_body
-            .map(Ipv4Addr::from)
-            .or_else(|| self.run.address(0).map(Ipv4Addr::from))
+        let others = usize::from(self.counts.answers).saturating_sub(self.run.count);
+        for at in self.ttls().take(others) {
+            let rtype = at
+                .checked_sub(TYPE_AND_CLASS)
+                .and_then(|type_at| be16(self.body, type_at));
+            let is_before_run = self.run.count == 0 || at < self.run_at;
+            if rtype == Some(rtype::A)
+                && is_before_run
+                && let Some(address) = be32(self.body, at + TTL_AND_LENGTH)
+            {
+                return Some(Ipv4Addr::from(address));
+            }
+        }
+        self.run.address(0).map(Ipv4Addr::from)
     }
 
     /// The length of all records on the wire.
@@ -141,38 +169,24 @@ impl<'a> Answer<'a> {
     pub(super) fn write(&self, out: &mut Vec<u8>, ttl: Ttl) {
         let start = out.len();
         out.extend_from_slice(&self.body[..self.run_at]);
-        let mut record = [
-            self.run.owner[0],
-            self.run.owner[1],
-            0,
-            1,
-            0,
-            1,
-            0,
-            0,
-            0,
-            0,
-            0,
-            4,
-            0,
-            0,
-            0,
-            0,
-        ];
-        record[6..10].copy_from_slice(&ttl.apply(self.run.ttl));
+        let mut record = [0; A_RECORD];
+        record[..POINTER_LEN].copy_from_slice(&self.run.owner);
+        record[POINTER_LEN..A_TTL_AT].copy_from_slice(&A_IN);
+        record[A_TTL_AT..A_TTL_AT + TTL_LEN].copy_from_slice(&ttl.apply(self.run.ttl));
+        record[A_TTL_AT + TTL_LEN..A_ADDRESS_AT].copy_from_slice(&A_LENGTH);
         for index in 0..self.run.count {
-            record[12..].copy_from_slice(&self.run.address(index).unwrap_or_default());
+            record[A_ADDRESS_AT..].copy_from_slice(&self.run.address(index).unwrap_or_default());
             out.extend_from_slice(&record);
         }
         out.extend_from_slice(&self.body[self.run_at..]);
         for at in self.ttls() {
-            let at = start
-                + at
-                + if at > self.run_at {
-                    self.run.count * A_RECORD
-                } else {
-                    0
-                };
+            // The run has pushed back the records that follow it.
+            let shift = if at > self.run_at {
+                self.run.count * A_RECORD
+            } else {
+                0
+            };
+            let at = start + at + shift;
             if let Some(field) = out.get_mut(at..).and_then(<[u8]>::first_chunk_mut) {
                 *field = ttl.apply(u32::from_be_bytes(*field));
             }
@@ -183,15 +197,16 @@ impl<'a> Answer<'a> {
     pub(super) fn wire_len_of(&self, records: usize) -> Option<usize> {
         let others = records.checked_sub(self.run.count)?;
         let end = match others.checked_sub(1) {
-            Some(last) => self
-                .ttls()
-                .nth(last)
-                .and_then(|at| Some(at + 6 + usize::from(be16(self.body, at + 4)?)))?,
+            Some(last) => {
+                let at = self.ttls().nth(last)?;
+                at + TTL_AND_LENGTH + usize::from(be16(self.body, at + TTL_LEN)?)
+            }
             None => 0,
         };
         Some(end + self.run.count * A_RECORD)
     }
 
+    /// The offset of each TTL in the body.
     fn ttls(&self) -> impl Iterator<Item = usize> {
         self.ttl_positions
             .as_chunks()
@@ -203,46 +218,52 @@ impl<'a> Answer<'a> {
 
 impl Run<'_> {
     fn address(&self, index: usize) -> Option<[u8; 4]> {
-        let (network, host) = match self.networks.len() {
-            3 => (0, *self.hosts.get(index)?),
-            _ => (
-                usize::from(*self.hosts.get(2 * index)?),
-                *self.hosts.get(2 * index + 1)?,
-            ),
-        };
-        let [a, b, c] = *self.networks.as_chunks().0.get(network)?;
+        if let [a, b, c] = *self.networks {
+            return Some([a, b, c, *self.hosts.get(index)?]);
+        }
+        let [network, host] = *self.hosts.as_chunks().0.get(index)?;
+        let [a, b, c] = *self.networks.as_chunks().0.get(usize::from(network))?;
         Some([a, b, c, host])
     }
 }
 
 /// Packs `records`, whose TTLs are at `ttls`, into the entry format. They must be shorter than 64 KiB.
+///
+/// Of `header_flags`, the flags of the upstream's response, only AD is kept.
 pub(super) fn pack(
     rcode: u16,
-    authentic: bool,
-    counts: [u16; 3],
+    header_flags: u16,
+    counts: Counts,
     records: &[u8],
     ttls: &[usize],
 ) -> Vec<u8> {
-    let (first, count) = find_run(records, &ttls[..counts[0].into()]);
-    let run_at = if count > 0 { ttls[first] - 6 } else { 0 };
-    let (run, after) = records[run_at..].split_at(count * A_RECORD);
-    let mut out = Vec::with_capacity(records.len() + 2 * ttls.len() + 17);
-    out.push(rcode as u8 & RCODE | if authentic { AUTHENTIC } else { 0 });
-    if count > 0 {
+    let in_run = find_run(records, &ttls[..counts.answers.into()]);
+    let run_at = if in_run.is_empty() {
+        0
+    } else {
+        ttls[in_run.start] - A_TTL_AT
+    };
+    let (run, after) = records[run_at..].split_at(in_run.len() * A_RECORD);
+    let mut out = Vec::with_capacity(1 + RUN_HEADER + BODY_HEADER + 2 * ttls.len() + records.len());
+    out.push(rcode as u8 & RCODE);
+    if header_flags & flag::AD != 0 {
+        out[0] |= AUTHENTIC;
+    }
+    if !in_run.is_empty() {
         out[0] |= HAS_RUN;
         pack_run(&mut out, run.as_chunks().0);
     }
-    if count < ttls.len() {
+    if in_run.len() < ttls.len() {
         out[0] |= HAS_BODY;
-        let positions = ttls[..first]
-            .iter()
-            .copied()
-            .chain(ttls[first + count..].iter().map(|at| at - run.len()));
-        for word in counts
-            .into_iter()
-            .chain([run_at].into_iter().chain(positions).map(|at| at as u16))
-        {
-            put16(&mut out, word);
+        put16(&mut out, counts.answers);
+        put16(&mut out, counts.authorities);
+        put16(&mut out, counts.additionals);
+        put16(&mut out, run_at as u16);
+        for &at in &ttls[..in_run.start] {
+            put16(&mut out, at as u16);
+        }
+        for &at in &ttls[in_run.end..] {
+            put16(&mut out, (at - run.len()) as u16);
         }
         out.extend_from_slice(&records[..run_at]);
         out.extend_from_slice(after);
@@ -250,50 +271,57 @@ pub(super) fn pack(
     out
 }
 
-/// The index and length of the first run of A records that differ in their address alone.
-fn find_run(records: &[u8], ttls: &[usize]) -> (usize, usize) {
+/// The indexes of the first run of A records that differ in their address alone.
+fn find_run(records: &[u8], ttls: &[usize]) -> Range<usize> {
     let mut start = 0;
     for (index, &at) in ttls.iter().enumerate() {
-        if at == start + 6 && records[start] >= 0xc0 && records[start + 2..at] == [0, 1, 0, 1] {
-            let head = &records[start..start + 12];
-            let following = records[start..]
-                .as_chunks::<A_RECORD>()
-                .0
+        let owner_is_pointer = at == start + A_TTL_AT && records[start] >= POINTER;
+        if owner_is_pointer && records[start + POINTER_LEN..at] == A_IN {
+            let head = &records[start..start + A_ADDRESS_AT];
+            let (following, _) = records[start..].as_chunks::<A_RECORD>();
+            let most = (ttls.len() - index).min(MAX_RUN);
+            let count = following
                 .iter()
-                .take((ttls.len() - index).min(255));
-            return (
-                index,
-                following
-                    .take_while(|record| record.starts_with(head))
-                    .count(),
-            );
+                .take(most)
+                .take_while(|record| record.starts_with(head))
+                .count();
+            return index..index + count;
         }
-        start = at + 6 + usize::from(be16(records, at + 4).unwrap_or(0));
+        start = at + TTL_AND_LENGTH + usize::from(be16(records, at + TTL_LEN).unwrap_or(0));
     }
-    (0, 0)
+    0..0
 }
 
+/// Appends the run part of an entry. `run` must not be empty.
 fn pack_run(out: &mut Vec<u8>, run: &[[u8; A_RECORD]]) {
-    let head = out.len();
-    out.extend_from_slice(&[run.len() as u8, 0, run[0][0], run[0][1]]);
-    out.extend_from_slice(&run[0][6..10]);
+    let network_count_at = out.len() + 1;
+    out.extend_from_slice(&[run.len() as u8, 0]);
+    out.extend_from_slice(&run[0][..POINTER_LEN]);
+    out.extend_from_slice(&run[0][A_TTL_AT..][..TTL_LEN]);
     let start = out.len();
-    let find = |networks: &[u8], record: &[u8]| {
-        networks
-            .chunks(3)
-            .position(|network| network == &record[12..15])
-    };
     for record in run {
-        if find(&out[start..], record).is_none() {
-            out.extend_from_slice(&record[12..15]);
-            out[head + 1] += 1;
+        if find_network(&out[start..], record).is_none() {
+            out.extend_from_slice(network_of(record));
+            out[network_count_at] += 1;
         }
     }
     let end = out.len();
+    let has_several_networks = end - start > NETWORK_LEN;
     for record in run {
-        if end - start > 3 {
-            out.push(find(&out[start..end], record).unwrap_or(0) as u8);
+        if has_several_networks {
+            out.push(find_network(&out[start..end], record).unwrap_or(0) as u8);
         }
-        out.push(record[15]);
+        out.push(record[A_ADDRESS_AT + NETWORK_LEN]);
     }
+}
+
+/// The index of the record's /24 among `networks`.
+fn find_network(networks: &[u8], record: &[u8; A_RECORD]) -> Option<usize> {
+    networks
+        .chunks(NETWORK_LEN)
+        .position(|network| network == network_of(record))
+}
+
+fn network_of(record: &[u8; A_RECORD]) -> &[u8] {
+    &record[A_ADDRESS_AT..][..NETWORK_LEN]
 }

@@ -1,32 +1,51 @@
 //! Writes names with compression pointers (RFC 1035 4.1.4), as they will stand after a question.
 
-use super::{HEADER, put16};
+use super::wire::{HEADER, POINTER, TYPE_AND_CLASS, put16};
 
-/// A pointer has 14 bits.
+/// The largest offset that fits into the 14 bits of a pointer.
 const MAX_OFFSET: usize = 0x3fff;
 /// Bounds the search for a target, so that a huge answer costs no more than its size.
 const MAX_TARGETS: usize = 512;
+
+/// Whether a name may end in a pointer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Compression {
+    Allowed,
+    Forbidden,
+}
+
+/// A name that later names may point to.
+struct Target<'a> {
+    /// The name, uncompressed.
+    name: &'a [u8],
+    /// The name's offset in the message.
+    offset: usize,
+}
 
 /// The records of a message under construction.
 pub(super) struct Compressor<'a> {
     pub(super) out: Vec<u8>,
     /// The offset in the message at which `out` begins.
     base: usize,
-    /// Each name written so far, uncompressed, and its offset in the message.
-    targets: Vec<(&'a [u8], usize)>,
+    /// The names written so far, and their ancestors.
+    targets: Vec<Target<'a>>,
 }
 
 impl<'a> Compressor<'a> {
+    /// Starts the records that follow a question for `name`.
     pub(super) fn after_question(name: &'a [u8], capacity: usize) -> Self {
         let mut targets = Vec::with_capacity(16);
         let mut at = 0;
         while name[at] > 0 {
-            targets.push((&name[at..], HEADER + at));
+            targets.push(Target {
+                name: &name[at..],
+                offset: HEADER + at,
+            });
             at += 1 + usize::from(name[at]);
         }
         Self {
             out: Vec::with_capacity(capacity),
-            base: HEADER + name.len() + 4,
+            base: HEADER + name.len() + TYPE_AND_CLASS,
             targets,
         }
     }
@@ -37,18 +56,21 @@ impl<'a> Compressor<'a> {
     }
 
     /// Appends `name`, which is in wire format. Later names may point into it even if it is not compressed itself.
-    pub(super) fn name(&mut self, mut name: &'a [u8], compress: bool) {
+    pub(super) fn name(&mut self, mut name: &'a [u8], compression: Compression) {
         while name[0] > 0 {
-            match self
+            let known = self
                 .targets
                 .iter()
-                .find(|(target, _)| target.eq_ignore_ascii_case(name))
-            {
-                Some(&(_, offset)) if compress => {
-                    return put16(&mut self.out, 0xc000 | offset as u16);
+                .find(|target| target.name.eq_ignore_ascii_case(name));
+            match known {
+                Some(target) if compression == Compression::Allowed => {
+                    let pointer = u16::from_be_bytes([POINTER, 0]) | target.offset as u16;
+                    put16(&mut self.out, pointer);
+                    return;
                 }
                 None if self.len() <= MAX_OFFSET && self.targets.len() < MAX_TARGETS => {
-                    self.targets.push((name, self.len()));
+                    let offset = self.len();
+                    self.targets.push(Target { name, offset });
                 }
                 _ => {}
             }

@@ -3,7 +3,9 @@
 use std::fmt::{self, Write};
 use std::str::FromStr;
 
+/// The longest name in wire format (RFC 1035 2.3.4).
 const MAX_WIRE: usize = 255;
+/// The longest label (RFC 1035 2.3.4).
 const MAX_LABEL: usize = 63;
 
 /// A domain name in lower case. It lives on the stack, and displays with every odd byte escaped.
@@ -16,14 +18,19 @@ pub struct Name {
 /// Why text is not a domain name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum NameError {
+    /// A label is empty.
     #[error("it has an empty label")]
     EmptyLabel,
+    /// A label is longer than 63 bytes.
     #[error("a label is longer than 63 bytes")]
     LongLabel,
+    /// The name is longer than 253 bytes.
     #[error("it is longer than 253 bytes")]
     LongName,
+    /// The text holds a space, a control character or a broken escape.
     #[error("it holds a space, a control character or a broken escape")]
     Character,
+    /// The text is Unicode that has no ASCII form.
     #[error("it is not a valid internationalised name")]
     Idna,
 }
@@ -43,7 +50,7 @@ impl Name {
             len: len as u8,
             bytes: [0; MAX_WIRE],
         };
-        // Length bytes are below 64, so they are no capitals.
+        // Length bytes are below 64, so lowering the case leaves them as they are.
         for (to, from) in name.bytes.iter_mut().zip(&bytes[..len]) {
             *to = from.to_ascii_lowercase();
         }
@@ -61,7 +68,9 @@ impl Name {
             len: (text.len() + 2) as u8,
             bytes: [0; MAX_WIRE],
         };
-        let (mut start, mut bad) = (0, false);
+        let mut start = 0;
+        // Faults are gathered and judged at the end, which spares the loop a branch for each byte.
+        let mut bad = false;
         for (at, &byte) in text.iter().enumerate() {
             if byte == b'.' {
                 bad |= !(1..=MAX_LABEL).contains(&(at - start));
@@ -80,7 +89,9 @@ impl Name {
     /// Builds a name from its labels, leftmost first.
     pub fn from_labels<'a>(labels: impl IntoIterator<Item = &'a [u8]>) -> Result<Self, NameError> {
         let mut name = Self::ROOT;
-        labels.into_iter().try_for_each(|label| name.push(label))?;
+        for label in labels {
+            name.push(label)?;
+        }
         Ok(name)
     }
 
@@ -124,6 +135,7 @@ impl Name {
                 .all(|&byte| HOST_BYTES[usize::from(byte)] != 0)
     }
 
+    /// Adds `label` at the right end of the name.
     fn push(&mut self, label: &[u8]) -> Result<(), NameError> {
         let at = usize::from(self.len) - 1;
         match label.len() {
@@ -142,8 +154,9 @@ impl Name {
 
 /// The lower case of each byte that a host name may hold, and 0 for the others.
 const HOST_BYTES: [u8; 256] = {
-    let (mut table, mut byte) = ([0; 256], 0u8);
-    while byte < 128 {
+    let mut table = [0; 256];
+    let mut byte = 0u8;
+    while byte.is_ascii() {
         if byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_' {
             table[byte as usize] = byte.to_ascii_lowercase();
         }
@@ -178,10 +191,15 @@ impl FromStr for Name {
         if text == "." {
             return Ok(Self::ROOT);
         }
-        let (mut name, mut label, mut rest) = (Self::ROOT, Vec::new(), text.as_bytes());
+        let mut name = Self::ROOT;
+        let mut label = Vec::new();
+        let mut rest = text.as_bytes();
         loop {
             rest = match rest {
-                [] | [b'.'] => return name.push(&label).map(|()| name),
+                [] | [b'.'] => {
+                    name.push(&label)?;
+                    return Ok(name);
+                }
                 [b'.', rest @ ..] => {
                     name.push(&label)?;
                     label.clear();

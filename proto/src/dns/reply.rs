@@ -1,17 +1,13 @@
 //! Replies, built for each client from its own query.
 
-use super::{
-    Answer, Edns, HEADER, Query, Question, TO_QUESTION, Ttl, UDP_PAYLOAD, flag, put16, rcode, rtype,
+use super::answer::{Answer, Ttl};
+use super::edns::{Edns, Extended, opt_len, write_opt};
+use super::query::{Query, Question, Transport};
+use super::wire::{
+    ADDITIONALS_AT, ANSWERS_AT, AUTHORITIES_AT, Counts, HEADER, POINTER, POINTER_LEN,
+    RECORD_FIELDS, TO_QUESTION, TTL_LEN, TYPE_AND_CLASS, flag, put16, rcode, rtype,
 };
 use crate::{be16, be32};
-
-/// How a query arrived, which bounds its reply.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Transport {
-    Udp,
-    /// TCP, TLS or HTTPS.
-    Stream,
-}
 
 /// Whose data a reply holds, which decides its AA bit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,64 +18,12 @@ pub enum Authority {
     Local,
 }
 
-/// An extended DNS error (RFC 8914).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Extended {
-    code: u16,
-    text: &'static str,
+/// The leading records of an answer that fit into a reply.
+struct Fit {
+    counts: Counts,
+    /// The length of those records on the wire.
+    len: usize,
 }
-
-impl Extended {
-    pub const UPSTREAM_FAILED: Self = Self {
-        code: 0,
-        text: "the upstream answered with an error",
-    };
-    pub const OVERLOADED: Self = Self {
-        code: 0,
-        text: "overloaded",
-    };
-    pub const BAD_LOCAL_DATA: Self = Self {
-        code: 0,
-        text: "local data loops or is too large",
-    };
-    pub const LOOP: Self = Self {
-        code: 0,
-        text: "forwarding loop",
-    };
-    pub const FLOOD_LIMITED: Self = Self {
-        code: 0,
-        text: "the zone is under a flood of unknown names",
-    };
-    pub const STALE: Self = Self { code: 3, text: "" };
-    pub const CACHED_ERROR: Self = Self { code: 13, text: "" };
-    pub const NOT_READY: Self = Self {
-        code: 14,
-        text: "no node is reachable",
-    };
-    pub const FLOOD_BLOCKED: Self = Self {
-        code: 15,
-        text: "the name matches a flood pattern",
-    };
-    pub const NOT_A_HOST: Self = Self {
-        code: 15,
-        text: "not a host name",
-    };
-    pub const PROHIBITED: Self = Self { code: 18, text: "" };
-    pub const RATE_LIMITED: Self = Self {
-        code: 18,
-        text: "rate limit",
-    };
-    pub const TIMEOUT: Self = Self {
-        code: 22,
-        text: "no upstream answered",
-    };
-    pub const NETWORK: Self = Self {
-        code: 23,
-        text: "no upstream is reachable",
-    };
-}
-
-const OPT_LEN: usize = 11;
 
 /// Appends the reply that gives `answer` to `query`.
 pub fn write_reply(
@@ -91,38 +35,41 @@ pub fn write_reply(
     extended: Option<Extended>,
     authority: Authority,
 ) {
-    let opt = query.edns.map_or(0, |_| {
-        OPT_LEN + extended.map_or(0, |extended| 6 + extended.text.len())
-    });
+    let opt = if query.edns.is_some() {
+        opt_len(extended)
+    } else {
+        0
+    };
     let room = usize::from(query.limit(transport)) - query.question.end() - opt;
-    let mut flags = answer.rcode()
-        | if authority == Authority::Local {
-            flag::AA
-        } else {
-            0
-        };
+    let mut flags = answer.rcode();
+    if authority == Authority::Local {
+        flags |= flag::AA;
+    }
     if answer.is_authentic() && (query.flags & flag::AD != 0 || query.question.dnssec_ok) {
         flags |= flag::AD;
     }
     let fitted = match answer.wire_len() {
-        len if len <= room => Some((answer.counts, len)),
+        len if len <= room => Some(Fit {
+            counts: answer.counts,
+            len,
+        }),
         _ => trim(query, answer, room),
     };
     match fitted {
-        Some((counts, len)) => {
+        Some(Fit { counts, len }) => {
             write_head(out, query, flags, counts);
             let end = out.len() + len;
             answer.write(out, ttl);
             out.truncate(end);
         }
-        None => write_head(out, query, flags | flag::TC, [0; 3]),
+        None => write_head(out, query, flags | flag::TC, Counts::default()),
     }
     write_tail(out, query, extended);
 }
 
 /// The whole reply that a plain query for `question` gets over TCP.
 pub fn plain_reply(question: &Question, answer: &Answer<'_>, ttl: Ttl) -> Vec<u8> {
-    let (mut message, mut reply) = (Vec::new(), Vec::new());
+    let mut message = Vec::new();
     question.write_query(&mut message, 0, Edns::Off);
     let query = Query {
         question: question.clone(),
@@ -130,6 +77,7 @@ pub fn plain_reply(question: &Question, answer: &Answer<'_>, ttl: Ttl) -> Vec<u8
         flags: flag::RD,
         edns: None,
     };
+    let mut reply = Vec::new();
     write_reply(
         &mut reply,
         &query,
@@ -144,23 +92,36 @@ pub fn plain_reply(question: &Question, answer: &Answer<'_>, ttl: Ttl) -> Vec<u8
 
 /// Drops the sections that a client can do without, which needs no TC (RFC 2181 9).
 #[cold]
-fn trim(query: &Query<'_>, answer: &Answer<'_>, room: usize) -> Option<([u16; 3], usize)> {
-    let [answers, authorities, _] = answer.counts;
+fn trim(query: &Query<'_>, answer: &Answer<'_>, room: usize) -> Option<Fit> {
+    let without_additional = Counts {
+        additionals: 0,
+        ..answer.counts
+    };
+    if let Some(fit) = fit(answer, without_additional, room) {
+        return Some(fit);
+    }
     // The authority section matters where it may hold a proof, or the SOA of a denial.
     let has_data = answer.address().is_some() && query.question.rtype == rtype::A;
     let spare_authority = has_data && !query.question.dnssec_ok && answer.rcode() == rcode::NOERROR;
-    [Some(authorities), spare_authority.then_some(0)]
-        .into_iter()
-        .flatten()
-        .find_map(|authorities| {
-            let len = answer.wire_len_of(usize::from(answers) + usize::from(authorities))?;
-            (len <= room && len > 0).then_some(([answers, authorities, 0], len))
-        })
+    if !spare_authority {
+        return None;
+    }
+    let answers_only = Counts {
+        authorities: 0,
+        ..without_additional
+    };
+    fit(answer, answers_only, room)
+}
+
+/// Measures the leading records that `counts` takes in. `None` means that there are none or that they exceed `room`.
+fn fit(answer: &Answer<'_>, counts: Counts, room: usize) -> Option<Fit> {
+    let len = answer.wire_len_of(counts.total())?;
+    (len > 0 && len <= room).then_some(Fit { counts, len })
 }
 
 /// Appends a reply without records.
 pub fn write_empty(out: &mut Vec<u8>, query: &Query<'_>, rcode: u16, extended: Option<Extended>) {
-    write_head(out, query, rcode, [0; 3]);
+    write_head(out, query, rcode, Counts::default());
     write_tail(out, query, extended);
 }
 
@@ -168,85 +129,75 @@ pub fn write_empty(out: &mut Vec<u8>, query: &Query<'_>, rcode: u16, extended: O
 pub fn write_any(out: &mut Vec<u8>, query: &Query<'_>) {
     const HINFO: u16 = 13;
     const DATA: &[u8] = b"\x07RFC8482\x00";
-    write_head(out, query, rcode::NOERROR, [1, 0, 0]);
+    const TTL: u32 = 3600;
+    let counts = Counts {
+        answers: 1,
+        ..Counts::default()
+    };
+    write_head(out, query, rcode::NOERROR, counts);
     out.extend_from_slice(&TO_QUESTION);
-    for word in [HINFO, query.question.class, 0, 3600, DATA.len() as u16] {
-        put16(out, word);
-    }
+    put16(out, HINFO);
+    put16(out, query.question.class);
+    out.extend_from_slice(&TTL.to_be_bytes());
+    put16(out, DATA.len() as u16);
     out.extend_from_slice(DATA);
     write_tail(out, query, None);
 }
 
 /// Takes `seconds` off every TTL of a reply. `None` means that it is malformed.
 pub fn lower_ttls(reply: &mut [u8], seconds: u32) -> Option<()> {
-    let skip_name = |reply: &[u8], mut at: usize| loop {
-        match *reply.get(at)? {
-            0 => return Some(at + 1),
-            0xc0.. => return Some(at + 2),
-            len => at += 1 + usize::from(len),
-        }
+    let counts = Counts {
+        answers: be16(reply, ANSWERS_AT)?,
+        authorities: be16(reply, AUTHORITIES_AT)?,
+        additionals: be16(reply, ADDITIONALS_AT)?,
     };
-    let records = [6, 8, 10]
-        .iter()
-        .map(|&at| be16(reply, at).map(usize::from))
-        .sum::<Option<usize>>()?;
-    let mut at = skip_name(reply, HEADER)? + 4;
-    for _ in 0..records {
+    let mut at = skip_name(reply, HEADER)? + TYPE_AND_CLASS;
+    for _ in 0..counts.total() {
         at = skip_name(reply, at)?;
+        let ttl_at = at + TYPE_AND_CLASS;
         if be16(reply, at)? != rtype::OPT {
-            let ttl = be32(reply, at + 4)?.saturating_sub(seconds);
-            reply[at + 4..at + 8].copy_from_slice(&ttl.to_be_bytes());
+            let ttl = be32(reply, ttl_at)?.saturating_sub(seconds);
+            reply[ttl_at..ttl_at + TTL_LEN].copy_from_slice(&ttl.to_be_bytes());
         }
-        at += 10 + usize::from(be16(reply, at + 8)?);
+        at += RECORD_FIELDS + usize::from(be16(reply, ttl_at + TTL_LEN)?);
     }
     Some(())
 }
 
-fn write_head(
-    out: &mut Vec<u8>,
-    query: &Query<'_>,
-    flags: u16,
-    [answers, authorities, additionals]: [u16; 3],
-) {
-    let flags = flags | flag::QR | flag::RA | query.flags & (flag::RD | flag::CD);
+/// The offset just past the name that starts at `at`.
+fn skip_name(reply: &[u8], mut at: usize) -> Option<usize> {
+    loop {
+        match *reply.get(at)? {
+            0 => return Some(at + 1),
+            POINTER.. => return Some(at + POINTER_LEN),
+            len => at += 1 + usize::from(len),
+        }
+    }
+}
+
+/// Appends the header and the question.
+fn write_head(out: &mut Vec<u8>, query: &Query<'_>, flags: u16, counts: Counts) {
+    let echoed_flags = query.flags & (flag::RD | flag::CD);
+    let flags = flags | flag::QR | flag::RA | echoed_flags;
     let id = u16::from_be_bytes([query.message[0], query.message[1]]);
-    let additionals = additionals.saturating_add(query.edns.is_some().into());
-    out.extend_from_slice(
-        [id, flags, 1, answers, authorities, additionals]
-            .map(u16::to_be_bytes)
-            .as_flattened(),
-    );
+    let additionals = counts
+        .additionals
+        .saturating_add(query.edns.is_some().into());
+    let header = [
+        id,
+        flags,
+        1,
+        counts.answers,
+        counts.authorities,
+        additionals,
+    ];
+    out.extend_from_slice(header.map(u16::to_be_bytes).as_flattened());
     out.extend_from_slice(query.question_bytes());
 }
 
+/// Appends an OPT record if the query had one.
 fn write_tail(out: &mut Vec<u8>, query: &Query<'_>, extended: Option<Extended>) {
     if query.edns.is_some() {
         write_opt(out, rcode::NOERROR, query.question.dnssec_ok, extended);
-    }
-}
-
-pub(super) fn write_opt(
-    out: &mut Vec<u8>,
-    rcode: u16,
-    dnssec_ok: bool,
-    extended: Option<Extended>,
-) {
-    const EXTENDED_ERROR: u16 = 15;
-    out.push(0);
-    let length = extended.map_or(0, |extended| 6 + extended.text.len() as u16);
-    for word in [
-        rtype::OPT,
-        UDP_PAYLOAD,
-        rcode >> 4 << 8,
-        u16::from(dnssec_ok) << 15,
-        length,
-    ] {
-        put16(out, word);
-    }
-    if let Some(Extended { code, text }) = extended {
-        for word in [EXTENDED_ERROR, length - 4, code] {
-            put16(out, word);
-        }
-        out.extend_from_slice(text.as_bytes());
     }
 }

@@ -3,29 +3,42 @@
 //! hickory-proto decodes the message and its names. Record data is otherwise copied and never interpreted, so that
 //! types it does not know, or would normalise, reach the client unchanged.
 
-use std::ops::Range;
+use hickory_proto::serialize::binary::BinDecoder;
 
-use hickory_proto::serialize::binary::{BinDecodable, BinDecoder, DecodeError};
-
-use super::compress::Compressor;
-use super::{CLASS_IN, HEADER, Question, TO_QUESTION, answer, flag, put16, query, rcode, rtype};
+use super::answer;
+use super::compress::{Compression, Compressor};
+use super::query::{self, Question};
+use super::record::{BadResponse, Names, Record, Section, read_record};
+use super::wire::{
+    ADDITIONALS_AT, ANSWERS_AT, AUTHORITIES_AT, CLASS_IN, Counts, FLAGS_AT, HEADER, QUESTIONS_AT,
+    TTL_AND_LENGTH, TTL_LEN, flag, put16, rcode, rtype,
+};
 use crate::{be16, be32};
 
 /// Longer chains than this are loops in practice; resolvers give up at 11 to 16.
 const MAX_CHAIN: usize = 64;
+/// The offset of MINIMUM among the numbers that end an SOA record.
+const SOA_MINIMUM_AT: usize = 16;
+/// Most answers fit into this many bytes.
+const USUAL_ANSWER: usize = 256;
 
 /// The operator's bounds on TTLs, in seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TtlBounds {
+    /// A lower TTL in a positive answer is raised to this, unless it is 0.
     pub min: u32,
+    /// A higher TTL is lowered to this.
     pub max: u32,
+    /// The longest time for which a denial is kept.
     pub max_negative: u32,
 }
 
 /// What an upstream said.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Response {
+    /// An answer or a denial.
     Answer(Fresh),
+    /// The response has TC set, so the query must be sent again over a stream.
     Truncated,
     /// FORMERR, which to a query with EDNS means: ask without it.
     FormatError,
@@ -36,36 +49,17 @@ pub enum Response {
 /// An answer in the entry format.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Fresh {
+    /// The entry, which [`Answer::parse`](super::Answer::parse) reads.
     pub bytes: Vec<u8>,
-    /// How long it may be cached. With 0 it serves only those who are waiting for it.
+    /// How many seconds the entry may be cached. With 0 it serves only the clients that are waiting for it.
     pub ttl: u32,
 }
 
-/// Why a message is not the response that was awaited.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum BadResponse {
-    #[error("it answers another question")]
-    Mismatch,
-    #[error("it is malformed")]
-    Malformed,
-}
-
-impl From<DecodeError> for BadResponse {
-    fn from(_: DecodeError) -> Self {
-        Self::Malformed
-    }
-}
-
-struct Record<'a> {
-    section: usize,
-    owner: Range<usize>,
-    rtype: u16,
-    class: u16,
-    ttl: u32,
-    /// The data is `head`, then the names, then `tail`. Each name has a mark that says whether to compress it.
-    head: &'a [u8],
-    names: [Option<(Range<usize>, bool)>; 2],
-    tail: &'a [u8],
+/// Whether an answer holds data of the type that was asked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Content {
+    Data,
+    NoData,
 }
 
 impl Response {
@@ -76,12 +70,18 @@ impl Response {
         bounds: TtlBounds,
     ) -> Result<Self, BadResponse> {
         let word = |at| be16(message, at).ok_or(BadResponse::Malformed);
-        let (flags, questions, counts) = (word(2)?, word(4)?, [word(6)?, word(8)?, word(10)?]);
+        let flags = word(FLAGS_AT)?;
+        let questions = word(QUESTIONS_AT)?;
+        let sections = [
+            (Section::Answer, word(ANSWERS_AT)?),
+            (Section::Authority, word(AUTHORITIES_AT)?),
+            (Section::Additional, word(ADDITIONALS_AT)?),
+        ];
         if flags & (flag::QR | flag::OPCODE) != flag::QR {
             return Err(BadResponse::Mismatch);
         }
         // A server that cannot read a query cannot echo its question.
-        match (questions, flags & 0xf) {
+        match (questions, flags & flag::RCODE) {
             (0, rcode::FORMERR) => return Ok(Self::FormatError),
             (0, code @ (rcode::SERVFAIL | rcode::NOTIMP | rcode::REFUSED)) => {
                 return Ok(Self::Failed(code));
@@ -90,8 +90,9 @@ impl Response {
             _ => return Err(BadResponse::Mismatch),
         }
         let echoed = query::read_question(&message[HEADER..]).ok_or(BadResponse::Malformed)?;
-        if (&echoed.name, echoed.rtype, echoed.class)
-            != (&question.name, question.rtype, question.class)
+        if echoed.name != question.name
+            || echoed.rtype != question.rtype
+            || echoed.class != question.class
         {
             return Err(BadResponse::Mismatch);
         }
@@ -102,20 +103,21 @@ impl Response {
         let mut decoder = BinDecoder::new(message);
         decoder.read_slice(question.end())?;
         let mut records = Vec::new();
-        for (section, count) in counts.into_iter().enumerate() {
+        for (section, count) in sections {
             for _ in 0..count {
                 records.push(read_record(&mut decoder, message, section, &mut names)?);
             }
         }
-        let extended = records
+        // The first byte of the OPT record's TTL holds the upper bits of the response code (RFC 6891 6.1.3).
+        let upper_bits = records
             .iter()
             .find(|record| record.rtype == rtype::OPT)
-            .map_or(0, |opt| opt.ttl >> 24);
-        match (extended as u16) << 4 | flags & 0xf {
+            .map_or(0, |opt| opt.ttl.to_be_bytes()[0]);
+        match (u16::from(upper_bits) << 4) | (flags & flag::RCODE) {
             code @ (rcode::NOERROR | rcode::NXDOMAIN | rcode::YXDOMAIN) => {
-                let has_data = select(&mut records, &names, question);
-                let ttl = bound_ttls(&mut records, code, has_data, bounds);
-                let bytes = write(&records, &names, code, flags & flag::AD != 0)?;
+                let content = select(&mut records, &names, question);
+                let ttl = bound_ttls(&mut records, code, content, bounds);
+                let bytes = write(&records, &names, code, flags)?;
                 Ok(Self::Answer(Fresh { bytes, ttl }))
             }
             rcode::FORMERR => Ok(Self::FormatError),
@@ -124,155 +126,54 @@ impl Response {
     }
 }
 
-/// The message's names, uncompressed, one after another. The question's is first.
-struct Names {
-    bytes: Vec<u8>,
-    question: Range<usize>,
-}
-
-impl Names {
-    fn new(question: &Question) -> Self {
-        let mut bytes = Vec::with_capacity(512);
-        bytes.extend_from_slice(question.name.wire());
-        Self {
-            question: 0..bytes.len(),
-            bytes,
-        }
-    }
-
-    fn read(
-        &mut self,
-        decoder: &mut BinDecoder<'_>,
-        message: &[u8],
-    ) -> Result<Range<usize>, BadResponse> {
-        if message[decoder.index()..].starts_with(&TO_QUESTION) {
-            decoder.read_slice(2)?;
-            return Ok(self.question.clone());
-        }
-        let start = self.bytes.len();
-        for label in hickory_proto::rr::Name::read(decoder)?.iter() {
-            self.bytes.push(label.len() as u8);
-            self.bytes.extend_from_slice(label);
-        }
-        self.bytes.push(0);
-        Ok(start..self.bytes.len())
-    }
-
-    fn get(&self, name: &Range<usize>) -> &[u8] {
-        &self.bytes[name.clone()]
-    }
-}
-
-fn read_record<'a>(
-    decoder: &mut BinDecoder<'a>,
-    message: &'a [u8],
-    section: usize,
-    names: &mut Names,
-) -> Result<Record<'a>, BadResponse> {
-    let owner = names.read(decoder, message)?;
-    let (rtype, class) = (
-        decoder.read_u16()?.unverified(),
-        decoder.read_u16()?.unverified(),
-    );
-    let (ttl, length) = (
-        decoder.read_u32()?.unverified(),
-        usize::from(decoder.read_u16()?.unverified()),
-    );
-    let end = decoder.index() + length;
-    let data = message
-        .get(decoder.index()..end)
-        .ok_or(BadResponse::Malformed)?;
-    let (head, count, tail) = layout(rtype, class, data).ok_or(BadResponse::Malformed)?;
-    let head = decoder.read_slice(head)?.unverified();
-    let mut inner = [None, None];
-    for slot in &mut inner[..count] {
-        let start = decoder.index();
-        let name = names.read(decoder, message)?;
-        // Only the types of RFC 1035 may be compressed (RFC 3597 4). Others stay as the upstream sent them.
-        let compress = rtype <= 15 || decoder.index() - start < name.len();
-        *slot = Some((name, compress));
-    }
-    let left = end
-        .checked_sub(decoder.index())
-        .filter(|&left| tail.is_none_or(|tail| tail == left));
-    let tail = decoder
-        .read_slice(left.ok_or(BadResponse::Malformed)?)?
-        .unverified();
-    Ok(Record {
-        section,
-        owner,
-        rtype,
-        class,
-        ttl,
-        head,
-        names: inner,
-        tail,
-    })
-}
-
-/// Where a type's data may hold compressed names (RFC 3597 4): the bytes before them, their number, and the bytes
-/// after them if that is fixed.
-fn layout(rtype: u16, class: u16, data: &[u8]) -> Option<(usize, usize, Option<usize>)> {
-    Some(match rtype {
-        rtype::A if class == CLASS_IN => (0, 0, Some(4)),
-        rtype::AAAA if class == CLASS_IN => (0, 0, Some(16)),
-        2..=5 | 7..=9 | 12 | rtype::DNAME => (0, 1, Some(0)), // NS, MD, MF, CNAME, MB, MG, MR, PTR
-        rtype::SOA => (0, 2, Some(20)),
-        14 | 17 => (0, 2, Some(0)),           // MINFO, RP
-        15 | 18 | 21 | 36 => (2, 1, Some(0)), // MX, AFSDB, RT, KX
-        24 => (18, 1, None),                  // SIG
-        26 => (2, 2, Some(0)),                // PX
-        30 => (0, 1, None),                   // NXT
-        33 => (6, 1, Some(0)),                // SRV
-        // NAPTR: two numbers and three strings
-        35 => (
-            (0..3).try_fold(4, |at, _| Some(at + 1 + usize::from(*data.get(at)?)))?,
-            1,
-            Some(0),
-        ),
-        _ => (0, 0, None),
-    })
-}
-
 /// Drops the records that a client must not get, and says whether the rest hold data of the type that was asked.
-fn select(records: &mut Vec<Record<'_>>, names: &Names, question: &Question) -> bool {
+fn select(records: &mut Vec<Record<'_>>, names: &Names, question: &Question) -> Content {
     let owns =
         |record: &Record<'_>, name: &[u8]| names.get(&record.owner).eq_ignore_ascii_case(name);
-    let in_answer = |record: &Record<'_>| record.section == 0 && record.class == question.class;
-    let (mut aliases, mut last) = (Vec::new(), question.name.wire());
+    let in_answer =
+        |record: &Record<'_>| record.section == Section::Answer && record.class == question.class;
+    let mut aliases = Vec::new();
+    let mut last = question.name.wire();
     while question.rtype != rtype::CNAME && aliases.len() < MAX_CHAIN {
         let alias = records
             .iter()
             .find(|r| in_answer(r) && r.rtype == rtype::CNAME && owns(r, last));
-        let Some((target, _)) = alias.and_then(|alias| alias.names[0].as_ref()) else {
+        let Some(target) = alias.and_then(|alias| alias.names[0].as_ref()) else {
             break;
         };
-        aliases.push(std::mem::replace(&mut last, names.get(target)));
+        aliases.push(last);
+        last = names.get(&target.range);
     }
     records.retain(|record| {
         let is_proof = matches!(record.rtype, rtype::RRSIG | rtype::NSEC | rtype::NSEC3);
-        let was_asked = record.section == 0 && record.rtype == question.rtype;
-        if matches!(record.rtype, rtype::OPT | rtype::TSIG)
-            || is_proof && !question.dnssec_ok && !was_asked
-        {
+        let was_asked = record.section == Section::Answer && record.rtype == question.rtype;
+        let is_unwanted_proof = is_proof && !question.dnssec_ok && !was_asked;
+        if matches!(record.rtype, rtype::OPT | rtype::TSIG) || is_unwanted_proof {
             return false;
         }
         let mut chain = aliases.iter().chain([&last]);
         let redirects = record.rtype == rtype::DNAME
             || record.rtype == rtype::RRSIG && record.tail.starts_with(&rtype::DNAME.to_be_bytes());
         match record.section {
-            0 if redirects => chain.any(|name| ends_with(name, names.get(&record.owner))),
-            0 => {
+            Section::Answer if redirects => {
+                chain.any(|name| ends_with(name, names.get(&record.owner)))
+            }
+            Section::Answer => {
                 (in_answer(record) || question.class != CLASS_IN)
                     && chain.any(|name| owns(record, name))
             }
-            _ => true,
+            Section::Authority | Section::Additional => true,
         }
     });
     let asked = |record: &Record<'_>| in_answer(record) && record.rtype == question.rtype;
-    records
+    let has_data = records
         .iter()
-        .any(|record| asked(record) && (owns(record, last) || owns(record, question.name.wire())))
+        .any(|record| asked(record) && (owns(record, last) || owns(record, question.name.wire())));
+    if has_data {
+        Content::Data
+    } else {
+        Content::NoData
+    }
 }
 
 fn ends_with(name: &[u8], zone: &[u8]) -> bool {
@@ -282,43 +183,47 @@ fn ends_with(name: &[u8], zone: &[u8]) -> bool {
 }
 
 /// Applies `bounds` to every TTL, and returns the entry's lifetime.
-fn bound_ttls(records: &mut [Record<'_>], code: u16, has_data: bool, bounds: TtlBounds) -> u32 {
-    let positive = code == rcode::NOERROR && has_data;
+fn bound_ttls(records: &mut [Record<'_>], code: u16, content: Content, bounds: TtlBounds) -> u32 {
+    let positive = code == rcode::NOERROR && content == Content::Data;
     let mut has_soa = false;
     for record in records.iter_mut() {
         if positive && record.ttl > 0 {
             record.ttl = record.ttl.max(bounds.min);
         }
-        if !positive && record.section == 1 && record.rtype == rtype::SOA {
+        if !positive && record.section == Section::Authority && record.rtype == rtype::SOA {
             // RFC 2308 5: the SOA's TTL carries the lifetime of the denial.
             record.ttl = record
                 .ttl
-                .min(be32(record.tail, 16).unwrap_or(0))
+                .min(be32(record.tail, SOA_MINIMUM_AT).unwrap_or(0))
                 .min(bounds.max_negative);
             has_soa = true;
         }
         record.ttl = record.ttl.min(bounds.max);
     }
-    let cacheable = positive || has_soa && code != rcode::YXDOMAIN;
-    records
-        .iter()
-        .map(|record| record.ttl)
-        .min()
-        .filter(|_| cacheable)
-        .unwrap_or(0)
+    let cacheable = positive || (has_soa && code != rcode::YXDOMAIN);
+    if !cacheable {
+        return 0;
+    }
+    records.iter().map(|record| record.ttl).min().unwrap_or(0)
 }
 
+/// Writes `records` in the entry format.
 fn write(
     records: &[Record<'_>],
     names: &Names,
     code: u16,
-    authentic: bool,
+    header_flags: u16,
 ) -> Result<Vec<u8>, BadResponse> {
-    let mut message = Compressor::after_question(names.get(&names.question), 256);
-    let (mut counts, mut ttls) = ([0; 3], Vec::with_capacity(records.len()));
+    let mut message = Compressor::after_question(names.get(&names.question), USUAL_ANSWER);
+    let mut counts = Counts::default();
+    let mut ttls = Vec::with_capacity(records.len());
     for record in records {
-        counts[record.section] += 1;
-        message.name(names.get(&record.owner), true);
+        match record.section {
+            Section::Answer => counts.answers += 1,
+            Section::Authority => counts.authorities += 1,
+            Section::Additional => counts.additionals += 1,
+        }
+        message.name(names.get(&record.owner), Compression::Allowed);
         put16(&mut message.out, record.rtype);
         put16(&mut message.out, record.class);
         let at = message.out.len();
@@ -326,15 +231,21 @@ fn write(
         message.out.extend_from_slice(&record.ttl.to_be_bytes());
         put16(&mut message.out, 0);
         message.out.extend_from_slice(record.head);
-        for (name, compress) in record.names.iter().flatten() {
-            message.name(names.get(name), *compress);
+        for name in record.names.iter().flatten() {
+            message.name(names.get(&name.range), name.compression);
         }
         message.out.extend_from_slice(record.tail);
         if message.len() > usize::from(u16::MAX) {
             return Err(BadResponse::Malformed);
         }
-        let length = (message.out.len() - at - 6) as u16;
-        message.out[at + 4..at + 6].copy_from_slice(&length.to_be_bytes());
+        let length = (message.out.len() - at - TTL_AND_LENGTH) as u16;
+        message.out[at + TTL_LEN..at + TTL_AND_LENGTH].copy_from_slice(&length.to_be_bytes());
     }
-    Ok(answer::pack(code, authentic, counts, &message.out, &ttls))
+    Ok(answer::pack(
+        code,
+        header_flags,
+        counts,
+        &message.out,
+        &ttls,
+    ))
 }

@@ -5,15 +5,20 @@ use std::fmt::Write;
 use hickory_proto::rr::{RData, RecordType};
 use hickory_proto::serialize::binary::{BinDecodable, BinDecoder, Restrict};
 
-use super::{HEADER, Name, rtype};
+use super::name::Name;
+use super::wire::{ANSWERS_AT, HEADER, QUESTIONS_AT, rtype};
 use crate::be16;
 
 /// A record as text. Every field is printable ASCII.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TextRecord {
+    /// The name that owns the record.
     pub name: String,
+    /// The mnemonic of the record's type.
     pub rtype: String,
+    /// The TTL in seconds.
     pub ttl: u32,
+    /// The data as a zone file would show it.
     pub data: String,
 }
 
@@ -21,18 +26,22 @@ pub struct TextRecord {
 pub fn answer_section(reply: &[u8]) -> Option<Vec<TextRecord>> {
     let mut decoder = BinDecoder::new(reply);
     decoder.read_slice(HEADER).ok()?;
-    for _ in 0..be16(reply, 4)? {
+    for _ in 0..be16(reply, QUESTIONS_AT)? {
         hickory_proto::op::Query::read(&mut decoder).ok()?;
     }
-    (0..be16(reply, 6)?)
-        .map(|_| read_record(&mut decoder))
-        .collect()
+    let mut records = Vec::new();
+    for _ in 0..be16(reply, ANSWERS_AT)? {
+        records.push(read_record(&mut decoder)?);
+    }
+    Some(records)
 }
 
 fn read_record(decoder: &mut BinDecoder<'_>) -> Option<TextRecord> {
     let name = Name::from_labels(hickory_proto::rr::Name::read(decoder).ok()?.iter()).ok()?;
-    let fixed = decoder.read_slice(10).ok()?.unverified();
-    let (rtype, ttl, length) = (be16(fixed, 0)?, crate::be32(fixed, 4)?, be16(fixed, 8)?);
+    let rtype = decoder.read_u16().ok()?.unverified();
+    let _class = decoder.read_u16().ok()?;
+    let ttl = decoder.read_u32().ok()?.unverified();
+    let length = decoder.read_u16().ok()?.unverified();
     let mut typed = decoder.clone(u16::try_from(decoder.index()).ok()?);
     let raw = decoder.read_slice(length.into()).ok()?.unverified();
     let data = match RData::read(&mut typed, rtype.into(), Restrict::new(length)) {
@@ -40,33 +49,32 @@ fn read_record(decoder: &mut BinDecoder<'_>) -> Option<TextRecord> {
         Ok(RData::Unknown { .. } | RData::NULL(_)) | Err(_) => None,
         Ok(data) => {
             let mut text = String::new();
-            write!(text, "{data}")
-                .ok()
-                .map(|()| escaped(text.as_bytes(), b""))
+            match write!(text, "{data}") {
+                Ok(()) => Some(escaped(text.as_bytes(), b"")),
+                Err(_) => None,
+            }
         }
-    };
-    // RFC 3597 5
-    let generic = || {
-        format!(
-            "\\# {length} {}",
-            raw.iter()
-                .map(|byte| format!("{byte:02x}"))
-                .collect::<String>()
-        )
     };
     Some(TextRecord {
         name: name.to_string(),
         rtype: type_name(rtype),
         ttl,
-        data: data.unwrap_or_else(generic),
+        data: data.unwrap_or_else(|| generic(raw)),
     })
 }
 
+/// Writes data in the form for unknown types (RFC 3597 5).
+fn generic(data: &[u8]) -> String {
+    let hex: String = data.iter().map(|byte| format!("{byte:02x}")).collect();
+    format!("\\# {} {hex}", data.len())
+}
+
+/// Writes the strings of a TXT record, each in quotes.
 fn quoted(mut data: &[u8]) -> Option<String> {
     let mut strings = Vec::new();
     while let Some((&length, rest)) = data.split_first() {
-        let string;
-        (string, data) = rest.split_at_checked(length.into())?;
+        let (string, after) = rest.split_at_checked(length.into())?;
+        data = after;
         strings.push(format!("\"{}\"", escaped(string, b"\"\\")));
     }
     Some(strings.join(" "))
@@ -92,13 +100,12 @@ const OTHER_TYPES: [(&str, u16); 6] = [
 
 /// A type's mnemonic, or `TYPEn` (RFC 3597 5).
 pub fn type_name(rtype: u16) -> String {
-    match (
-        OTHER_TYPES.iter().find(|(_, code)| *code == rtype),
-        RecordType::from(rtype),
-    ) {
-        (Some((name, _)), _) => (*name).to_owned(),
-        (None, RecordType::Unknown(_) | RecordType::ZERO) => format!("TYPE{rtype}"),
-        (None, known) => known.to_string(),
+    if let Some((name, _)) = OTHER_TYPES.iter().find(|(_, code)| *code == rtype) {
+        return (*name).to_owned();
+    }
+    match RecordType::from(rtype) {
+        RecordType::Unknown(_) | RecordType::ZERO => format!("TYPE{rtype}"),
+        known => known.to_string(),
     }
 }
 
@@ -108,12 +115,13 @@ pub fn parse_type(text: &str) -> Option<u16> {
     if let Some(number) = text.strip_prefix("TYPE") {
         return number.parse().ok();
     }
-    let other = OTHER_TYPES
-        .iter()
-        .find(|(name, _)| *name == text)
-        .map(|(_, code)| *code);
-    let is_word = text.bytes().all(|byte| byte.is_ascii_alphanumeric());
-    other.or_else(|| is_word.then(|| text.parse::<RecordType>().ok().map(u16::from))?)
+    if let Some((_, code)) = OTHER_TYPES.iter().find(|(name, _)| *name == text) {
+        return Some(*code);
+    }
+    if !text.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
+        return None;
+    }
+    text.parse::<RecordType>().ok().map(u16::from)
 }
 
 /// A response code's mnemonic.

@@ -1,0 +1,185 @@
+//! The OPT record of EDNS (RFC 6891), and the extended errors that it carries.
+
+use super::wire::{RECORD_FIELDS, UDP_PAYLOAD, put16, rtype};
+use crate::be16;
+
+/// The length of an OPT record without options. Its owner is the root, which takes 1 byte.
+const OPT_LEN: usize = 1 + RECORD_FIELDS;
+/// The size of an option's code and length.
+const OPTION_HEADER: usize = 4;
+/// The DO bit among the flags of an OPT record (RFC 3225 3).
+const DNSSEC_OK: u16 = 0x8000;
+/// The option that holds an extended error.
+const EXTENDED_ERROR: u16 = 15;
+
+/// The codes of the extended errors that we send (RFC 8914 4).
+mod code {
+    pub(super) const OTHER: u16 = 0;
+    pub(super) const STALE_ANSWER: u16 = 3;
+    pub(super) const CACHED_ERROR: u16 = 13;
+    pub(super) const NOT_READY: u16 = 14;
+    pub(super) const BLOCKED: u16 = 15;
+    pub(super) const PROHIBITED: u16 = 18;
+    pub(super) const NO_REACHABLE_AUTHORITY: u16 = 22;
+    pub(super) const NETWORK_ERROR: u16 = 23;
+}
+
+/// Whether a query that we send has an OPT record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Edns {
+    /// It has one.
+    On,
+    /// It has none, for a server that rejects EDNS.
+    Off,
+}
+
+/// An extended DNS error (RFC 8914).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extended {
+    code: u16,
+    text: &'static str,
+}
+
+impl Extended {
+    /// The upstream answered with an error.
+    pub const UPSTREAM_FAILED: Self = Self {
+        code: code::OTHER,
+        text: "the upstream answered with an error",
+    };
+    /// The server has no room for more work.
+    pub const OVERLOADED: Self = Self {
+        code: code::OTHER,
+        text: "overloaded",
+    };
+    /// The local data for the name loops or is too large.
+    pub const BAD_LOCAL_DATA: Self = Self {
+        code: code::OTHER,
+        text: "local data loops or is too large",
+    };
+    /// The query came back to the server that forwarded it.
+    pub const LOOP: Self = Self {
+        code: code::OTHER,
+        text: "forwarding loop",
+    };
+    /// The name's zone is under a flood, and its misses are limited.
+    pub const FLOOD_LIMITED: Self = Self {
+        code: code::OTHER,
+        text: "the zone is under a flood of unknown names",
+    };
+    /// The answer is past its TTL.
+    pub const STALE: Self = Self {
+        code: code::STALE_ANSWER,
+        text: "",
+    };
+    /// The failure comes from the cache.
+    pub const CACHED_ERROR: Self = Self {
+        code: code::CACHED_ERROR,
+        text: "",
+    };
+    /// The router can reach no node.
+    pub const NOT_READY: Self = Self {
+        code: code::NOT_READY,
+        text: "no node is reachable",
+    };
+    /// The name matches the pattern of a flood.
+    pub const FLOOD_BLOCKED: Self = Self {
+        code: code::BLOCKED,
+        text: "the name matches a flood pattern",
+    };
+    /// The name is not a host name.
+    pub const NOT_A_HOST: Self = Self {
+        code: code::BLOCKED,
+        text: "not a host name",
+    };
+    /// The client is not allowed to ask.
+    pub const PROHIBITED: Self = Self {
+        code: code::PROHIBITED,
+        text: "",
+    };
+    /// The client is over its rate limit.
+    pub const RATE_LIMITED: Self = Self {
+        code: code::PROHIBITED,
+        text: "rate limit",
+    };
+    /// No upstream answered in time.
+    pub const TIMEOUT: Self = Self {
+        code: code::NO_REACHABLE_AUTHORITY,
+        text: "no upstream answered",
+    };
+    /// No upstream could be reached.
+    pub const NETWORK: Self = Self {
+        code: code::NETWORK_ERROR,
+        text: "no upstream is reachable",
+    };
+}
+
+/// What a client's OPT record says.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Opt {
+    /// The largest UDP reply that the client takes.
+    pub(super) size: u16,
+    pub(super) version: u8,
+    pub(super) dnssec_ok: bool,
+}
+
+/// Reads `bytes` if they are exactly one OPT record. Options are skipped: none is acted on or passed on.
+#[inline]
+pub(super) fn read_opt(bytes: &[u8]) -> Option<Opt> {
+    let (fields, mut options) = bytes.split_first_chunk::<OPT_LEN>()?;
+    let owner = fields[0];
+    let rtype = be16(fields, 1)?;
+    let size = be16(fields, 3)?;
+    let version = fields[6];
+    let flags = be16(fields, 7)?;
+    let length = be16(fields, 9)?;
+    if owner != 0 || rtype != rtype::OPT || options.len() != usize::from(length) {
+        return None;
+    }
+    while !options.is_empty() {
+        let option_len = usize::from(be16(options, 2)?);
+        options = options.get(OPTION_HEADER + option_len..)?;
+    }
+    Some(Opt {
+        size,
+        version,
+        dnssec_ok: flags & DNSSEC_OK != 0,
+    })
+}
+
+/// The length of the record that [`write_opt`] appends.
+#[inline]
+pub(super) fn opt_len(extended: Option<Extended>) -> usize {
+    match extended {
+        Some(extended) => OPT_LEN + OPTION_HEADER + size_of::<u16>() + extended.text.len(),
+        None => OPT_LEN,
+    }
+}
+
+/// Appends an OPT record, which holds the bits of `rcode` that the header has no room for.
+#[inline]
+pub(super) fn write_opt(
+    out: &mut Vec<u8>,
+    rcode: u16,
+    dnssec_ok: bool,
+    extended: Option<Extended>,
+) {
+    let rcode_and_version = u16::from_be_bytes([(rcode >> 4) as u8, 0]);
+    let flags = if dnssec_ok { DNSSEC_OK } else { 0 };
+    let length = opt_len(extended) - OPT_LEN;
+    out.push(0);
+    for word in [
+        rtype::OPT,
+        UDP_PAYLOAD,
+        rcode_and_version,
+        flags,
+        length as u16,
+    ] {
+        put16(out, word);
+    }
+    if let Some(Extended { code, text }) = extended {
+        put16(out, EXTENDED_ERROR);
+        put16(out, (length - OPTION_HEADER) as u16);
+        put16(out, code);
+        out.extend_from_slice(text.as_bytes());
+    }
+}
