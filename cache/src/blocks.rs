@@ -1,7 +1,9 @@
 //! A summary of every 64 slots, which finds the expired, the standby and the changed without visiting the rest.
 
-use crate::entry::{Slot, Tick};
+use crate::clock::Tick;
+use crate::slot::Slot;
 
+/// The number of slots in a block, which is the number of bits in a word of a [`SlotSet`].
 pub(crate) const BLOCK: usize = 64;
 
 /// A set of slot numbers.
@@ -18,14 +20,21 @@ impl SlotSet {
         self.words.resize(slots.div_ceil(BLOCK), 0);
     }
 
-    pub(crate) fn set(&mut self, slot: u32, member: bool) {
-        let (word, bit) = (
-            &mut self.words[slot as usize / BLOCK],
-            1 << (slot as usize % BLOCK),
-        );
-        if (*word & bit != 0) != member {
-            *word ^= bit;
-            self.len = if member { self.len + 1 } else { self.len - 1 };
+    pub(crate) fn insert(&mut self, slot: u32) {
+        let word = &mut self.words[slot as usize / BLOCK];
+        let bit = 1 << (slot as usize % BLOCK);
+        if *word & bit == 0 {
+            *word |= bit;
+            self.len += 1;
+        }
+    }
+
+    pub(crate) fn remove(&mut self, slot: u32) {
+        let word = &mut self.words[slot as usize / BLOCK];
+        let bit = 1 << (slot as usize % BLOCK);
+        if *word & bit != 0 {
+            *word &= !bit;
+            self.len -= 1;
         }
     }
 
@@ -42,7 +51,7 @@ impl SlotSet {
             .chain(0..self.cursor)
             .find(|&at| self.words[at] != 0)?;
         let slot = (self.cursor * BLOCK) as u32 + self.words[self.cursor].trailing_zeros();
-        self.set(slot, false);
+        self.remove(slot);
         Some(slot)
     }
 }
@@ -50,8 +59,11 @@ impl SlotSet {
 /// Lower bounds on when entries expire.
 #[derive(Default)]
 pub(crate) struct Expiry {
+    /// No entry of a block expires before the block's tick.
     blocks: Vec<Tick>,
+    /// No entry at all expires before this tick.
     overall: Tick,
+    /// The block in which the last search ended.
     cursor: usize,
 }
 
@@ -60,6 +72,7 @@ impl Expiry {
         self.blocks.resize(slots.div_ceil(BLOCK), Tick::MAX);
     }
 
+    /// Lowers the bounds for an entry that has been put into `slot`.
     pub(crate) fn note(&mut self, slot: u32, expires: Tick) {
         let block = &mut self.blocks[slot as usize / BLOCK];
         *block = expires.min(*block);

@@ -5,10 +5,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::{Mutex, MutexGuard};
 use shardns_proto::dns::{Answer, Name, Question};
 
-use crate::entry::{Slot, Tick, tick};
+use crate::clock::{MAX_TTL, Millis, Tick, after, tick};
+use crate::entry::{Found, Record, Verdict};
+use crate::evict::Policy;
 use crate::index::{Activity, KeyList, StaticTrie};
-use crate::shard::{Budget, Shard};
-use crate::{Found, Key, MAX_TTL, Millis, Policy, Record, Verdict, ViewId};
+use crate::key::{Key, ViewId};
+use crate::shard::{Budget, Refresh, Shard, Standing};
+use crate::slot::{HoldCause, Holding, Slot};
 
 /// The slots that background work visits under one hold of a lock: a few microseconds' worth.
 const SLICE: usize = 64;
@@ -16,14 +19,29 @@ const SLICE: usize = 64;
 const SHARD_BYTES: usize = 4 << 20;
 /// With fewer entries than this in a shard, chance would fill some shards well before others.
 const MIN_SHARD_ENTRIES: usize = 4096;
+/// Even a small cache has this many shards, so that workers seldom wait for the same lock.
+const MIN_SHARDS: usize = 8;
+const MAX_SHARDS: usize = 256;
+/// A shard is picked by this many top bits of a name's hash. Placement in the cluster uses the lower 41 bits, so
+/// those are not spread evenly on one node.
+const SHARD_HASH_BITS: u32 = 16;
+/// The entries that a sweep removes under one hold of a lock. Removing one costs more than visiting it.
+const SWEEP_SLICE: usize = SLICE / 4;
+/// The room that is left for the answer of each reserved name.
+const RESERVED_ANSWER_BYTES: usize = 32;
+/// A merge allows for 1/16 more keys, which may arrive while it collects them.
+const MERGE_SLACK_DIVISOR: usize = 16;
 
 /// The bounds of a cache.
 #[derive(Clone, Copy, Debug)]
 pub struct Sizing {
+    /// The most memory that the cache may take, in bytes.
     pub max_memory: usize,
+    /// The most entries that the cache may hold, if their number is bounded.
     pub max_entries: Option<usize>,
+    /// How the cache picks the entries to evict.
     pub policy: Policy,
-    /// The part of either bound that standby copies may take.
+    /// The percentage of either bound that standby copies may take.
     pub standby_percent: u8,
 }
 
@@ -31,12 +49,17 @@ pub struct Sizing {
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Stats {
-    /// Standby copies are not counted here.
+    /// The number of entries, without standby copies.
     pub entries: usize,
+    /// The number of standby copies.
     pub standby: usize,
+    /// The memory that counts against the bound.
     pub bytes: usize,
+    /// The number of entries that have been added.
     pub inserts: u64,
+    /// The number of entries that have been removed to make room.
     pub evictions: u64,
+    /// The number of times that a shard's static trie has been rebuilt.
     pub merges: u64,
 }
 
@@ -45,6 +68,13 @@ pub struct Stats {
 pub struct Cursor {
     shard: usize,
     slot: usize,
+}
+
+impl Cursor {
+    fn next_shard(&mut self) {
+        self.shard += 1;
+        self.slot = 0;
+    }
 }
 
 /// Keeps each lock on cache lines of its own.
@@ -60,10 +90,11 @@ pub struct Cache {
 }
 
 impl Cache {
+    /// Makes an empty cache.
     pub fn new(sizing: Sizing) -> Self {
         let entries = sizing.max_entries.unwrap_or(usize::MAX);
         let count = (sizing.max_memory / SHARD_BYTES)
-            .clamp(8, 256)
+            .clamp(MIN_SHARDS, MAX_SHARDS)
             .min(entries / MIN_SHARD_ENTRIES)
             .max(1);
         let budget = |index| Budget {
@@ -95,45 +126,42 @@ impl Cache {
     /// Looks `key` up without counting a use.
     pub fn peek<R>(&self, key: &Key, now: Millis, read: impl FnOnce(Found<'_>) -> R) -> R {
         let mut shard = self.shard(key);
-        read(
-            shard
-                .find(key)
-                .map_or(Found::Absent, |id| shard.found(id, now, false)),
-        )
+        match shard.find(key) {
+            Some(id) => read(shard.found(id, now, Refresh::NotDue)),
+            None => read(Found::Absent),
+        }
     }
 
     /// Stores an answer that `askers` clients waited for. With a `ttl` of 0 it only displaces what was held.
     pub fn insert(&self, key: &Key, answer: &[u8], ttl: u32, askers: usize, now: Millis) {
         let ttl = ttl.min(MAX_TTL);
-        let mut slot = Slot::new(
-            key.bytes(),
-            answer,
-            ttl,
-            tick(now + Millis::from(ttl) * 1000),
-        );
+        let mut slot = Slot::new(key.bytes(), answer, ttl, tick(after(now, ttl)));
         slot.uses = askers.try_into().unwrap_or(u8::MAX);
         let mut shard = self.shard(key);
         match shard.find(key) {
             Some(id) if ttl == 0 => shard.remove(id),
             Some(id) => shard.replace(id, slot, now),
             None if ttl == 0 => {}
-            None => add(&mut shard, slot, None, now),
+            None => add(&mut shard, slot, Standing::New, now),
         }
     }
 
     /// Records that no upstream answered, for `ttl` seconds. An answer that expired after `usable_since` stays.
     pub fn insert_failure(&self, key: &Key, ttl: u32, usable_since: Millis, now: Millis) {
         let ttl = ttl.min(MAX_TTL);
-        let until = tick(now + Millis::from(ttl) * 1000);
+        let until = tick(after(now, ttl));
         let failure = || Slot::new(key.bytes(), Answer::FAILURE, ttl, until);
         let mut shard = self.shard(key);
         let Some(id) = shard.find(key) else {
-            return add(&mut shard, failure(), None, now);
+            return add(&mut shard, failure(), Standing::New, now);
         };
         let slot = &mut shard.slots[id as usize];
         if slot.has_data() && slot.expires > tick(usable_since) {
             // A failed refresh is tried again when half of the time left has passed.
-            slot.set_hold(until.max(tick(now).midpoint(slot.expires)), true);
+            slot.set_hold(
+                until.max(tick(now).midpoint(slot.expires)),
+                HoldCause::Failure,
+            );
         } else {
             shard.replace(id, failure(), now);
         }
@@ -147,11 +175,11 @@ impl Cache {
         };
         let mut shard = self.shard(&key);
         let Some(id) = shard.find(&key) else {
-            add(&mut shard, slot, Some(record.hot), now);
+            add(&mut shard, slot, Standing::of(record), now);
             return true;
         };
         if !record.standby {
-            shard.set_standby(id, false, now);
+            shard.set_holding(id, Holding::Own, now);
         }
         let held = &shard.slots[id as usize];
         if !held.has_data() || held.fetched() < slot.fetched() {
@@ -168,9 +196,12 @@ impl Cache {
             return true;
         }
         // The answer will need room too.
-        let fits = !shard.is_over(slot.heap_bytes() + 32 * shard.tally.reserved, 1);
+        let fits = !shard.is_over(
+            slot.heap_bytes() + RESERVED_ANSWER_BYTES * shard.tally.reserved,
+            1,
+        );
         if fits {
-            add(&mut shard, slot, None, now);
+            add(&mut shard, slot, Standing::New, now);
         }
         fits
     }
@@ -178,12 +209,13 @@ impl Cache {
     /// Frees the reserved places that got no answer.
     pub fn drop_reserved(&self) {
         let mut cursor = Cursor::default();
-        while self.slice(&mut cursor, |shard, id| {
+        let mut drop_if_reserved = |shard: &mut Shard, id: u32| {
             let slot = &shard.slots[id as usize];
             if !slot.is_free() && slot.answer().is_empty() {
                 shard.remove(id);
             }
-        }) {}
+        };
+        while self.slice(&mut cursor, &mut drop_if_reserved) {}
     }
 
     /// Visits every entry of `name`, in all views.
@@ -224,14 +256,13 @@ impl Cache {
         let mut shard = shard.lock();
         for _ in 0..SLICE {
             let Some(id) = shard.changed.pop() else { break };
-            shard.record(id).inspect(&mut visit);
+            if let Some(record) = shard.record(id) {
+                visit(&record);
+            }
         }
         cursor.slot += SLICE;
         if shard.changed.len() == 0 || cursor.slot >= shard.slots.len() {
-            *cursor = Cursor {
-                shard: cursor.shard + 1,
-                slot: 0,
-            };
+            cursor.next_shard();
         }
         true
     }
@@ -242,7 +273,11 @@ impl Cache {
             let mut more = true;
             while more {
                 let mut shard = shard.lock();
-                more = (0..SLICE / 4).all(|_| shard.remove_expired(limit));
+                let mut removed = 0;
+                while removed < SWEEP_SLICE && shard.remove_expired(limit) {
+                    removed += 1;
+                }
+                more = removed == SWEEP_SLICE;
                 MutexGuard::unlock_fair(shard);
             }
         }
@@ -260,6 +295,7 @@ impl Cache {
         }
     }
 
+    /// Adds up the counts of all shards.
     pub fn stats(&self) -> Stats {
         let mut stats = Stats {
             merges: self.merges.load(Ordering::Relaxed),
@@ -276,20 +312,26 @@ impl Cache {
         stats
     }
 
-    /// Returns the slots that repeat another's key.
+    /// Rebuilds one shard's static trie, and returns the slots that repeat another slot's key.
     fn merge_shard(&self, shard: &Mutex<Shard>) -> Vec<u32> {
         let _one_at_a_time = self.merging.lock();
         let mut guard = shard.lock();
         guard.index.freeze();
-        let (slots, used, key_bytes) = (guard.slots.len(), guard.tally.used, guard.tally.key_bytes);
+        let slots = guard.slots.len();
+        let used = guard.tally.used;
+        let key_bytes = guard.tally.key_bytes;
         drop(guard);
-        let mut keys = KeyList::with_capacity(used + used / 16, key_bytes + key_bytes / 16);
+        let mut keys = KeyList::with_capacity(
+            used + used / MERGE_SLACK_DIVISOR,
+            key_bytes + key_bytes / MERGE_SLACK_DIVISOR,
+        );
         for start in (0..slots).step_by(SLICE) {
             let guard = shard.lock();
-            let slice = guard.slots.iter().enumerate().skip(start).take(SLICE);
-            slice
-                .filter(|(_, slot)| !slot.is_free())
-                .for_each(|(id, slot)| keys.push(slot.key(), id as u32));
+            for (id, slot) in guard.slots.iter().enumerate().skip(start).take(SLICE) {
+                if !slot.is_free() {
+                    keys.push(slot.key(), id as u32);
+                }
+            }
             MutexGuard::unlock_fair(guard);
         }
         let (trie, repeats) = StaticTrie::build(keys);
@@ -299,76 +341,80 @@ impl Cache {
         repeats
     }
 
+    /// Visits the next few slots under one hold of a lock. False means that the scan is over.
     fn slice(&self, cursor: &mut Cursor, mut visit: impl FnMut(&mut Shard, u32)) -> bool {
         let Some(Padded(shard)) = self.shards.get(cursor.shard) else {
             return false;
         };
         let mut shard = shard.lock();
         let end = shard.slots.len().min(cursor.slot + SLICE);
-        (cursor.slot..end).for_each(|id| visit(&mut shard, id as u32));
-        let next_shard = Cursor {
-            shard: cursor.shard + 1,
-            slot: 0,
-        };
-        *cursor = if end < shard.slots.len() {
-            Cursor {
-                slot: end,
-                ..*cursor
-            }
+        for id in cursor.slot..end {
+            visit(&mut shard, id as u32);
+        }
+        if end < shard.slots.len() {
+            cursor.slot = end;
         } else {
-            next_shard
-        };
+            cursor.next_shard();
+        }
         MutexGuard::unlock_fair(shard);
         true
     }
 
+    /// Locks the shard that `key` belongs to.
     #[inline]
     fn shard(&self, key: &Key) -> MutexGuard<'_, Shard> {
-        // Placement in the cluster uses the hash's lower 41 bits, so those are not even on one node.
-        self.shards[(((key.name_hash >> 48) * self.shards.len() as u64) >> 16) as usize]
-            .0
-            .lock()
+        let top_bits = key.name_hash >> (u64::BITS - SHARD_HASH_BITS);
+        let index = (top_bits * self.shards.len() as u64) >> SHARD_HASH_BITS;
+        let Padded(shard) = &self.shards[index as usize];
+        shard.lock()
     }
 }
 
 /// Fills a new cache, and indexes everything at once at the end.
-pub struct Loader(Cache);
+pub struct Loader {
+    cache: Cache,
+}
 
 impl Loader {
+    /// Starts with an empty cache.
     pub fn new(sizing: Sizing) -> Self {
-        Self(Cache::new(sizing))
+        Self {
+            cache: Cache::new(sizing),
+        }
     }
 
     /// Adds an entry. False means that it is malformed.
     pub fn add(&mut self, record: &Record<'_>, now: Millis) -> bool {
         let key = Key::new(record.view, &record.question);
-        slot_of(&key, record, now)
-            .map(|slot| self.0.shard(&key).add(slot, Some(record.hot), now))
-            .is_some()
+        let Some(slot) = slot_of(&key, record, now) else {
+            return false;
+        };
+        self.cache.shard(&key).add(slot, Standing::of(record), now);
+        true
     }
 
+    /// Indexes the entries, drops those that repeat a key, and returns the cache.
     pub fn finish(self) -> Cache {
-        for Padded(shard) in self
-            .0
-            .shards
-            .iter()
-            .filter(|shard| shard.0.lock().tally.used > 0)
-        {
-            self.0
-                .merge_shard(shard)
-                .into_iter()
-                .for_each(|repeat| shard.lock().remove(repeat));
+        for Padded(shard) in &self.cache.shards {
+            if shard.lock().tally.used == 0 {
+                continue;
+            }
+            for repeat in self.cache.merge_shard(shard) {
+                shard.lock().remove(repeat);
+            }
         }
-        self.0
+        self.cache
     }
 }
 
-fn add(shard: &mut Shard, slot: Slot, hot: Option<bool>, now: Millis) {
-    if let Some(id) = shard.add(slot, hot, now) {
+/// Stores and indexes an entry whose key is not in the shard, if there is room.
+fn add(shard: &mut Shard, slot: Slot, standing: Standing, now: Millis) {
+    if let Some(id) = shard.add(slot, standing, now) {
         shard.index.insert(id, &shard.slots);
     }
 }
 
+/// Shows the entry in slot `id` to `visit`, and carries out the verdict.
 fn judge(shard: &mut Shard, id: u32, now: Millis, visit: &mut impl FnMut(&Record<'_>) -> Verdict) {
     let verdict = shard
         .record(id)
@@ -376,11 +422,17 @@ fn judge(shard: &mut Shard, id: u32, now: Millis, visit: &mut impl FnMut(&Record
     shard.apply(id, verdict, now);
 }
 
+/// The slot that holds `record`, or `None` if the record is malformed.
 fn slot_of(key: &Key, record: &Record<'_>, now: Millis) -> Option<Slot> {
-    Answer::parse(record.answer)
-        .filter(|_| record.answer != Answer::FAILURE && record.ttl <= MAX_TTL)?;
-    let expires = tick(record.expires.min(now + Millis::from(record.ttl) * 1000));
+    Answer::parse(record.answer)?;
+    if record.answer == Answer::FAILURE || record.ttl > MAX_TTL {
+        return None;
+    }
+    let expires = tick(record.expires.min(after(now, record.ttl)));
     let mut slot = Slot::new(key.bytes(), record.answer, record.ttl, expires);
-    (slot.uses, slot.standby) = (record.uses, record.standby);
+    slot.uses = record.uses;
+    if record.standby {
+        slot.holding = Holding::Standby;
+    }
     Some(slot)
 }

@@ -8,10 +8,23 @@ use shardns_proto::dns::{CLASS_IN, Name, Question};
 
 const NAME_END: u8 = 1;
 const LABEL_END: u8 = 2;
-/// Comes before a label's byte that is this or lower, which is then raised by `ESCAPE + 1`.
+/// This byte comes before a label's byte that is this or lower, which is then raised by `ESCAPE + 1`.
 const ESCAPE: u8 = 3;
+/// The number of bytes that hold the type, DO, CD and the view.
 const TAIL: usize = 4;
-/// Every byte of the longest name escaped.
+/// Each byte of the tail holds this many of its bits.
+const TAIL_BITS: usize = 7;
+/// Each byte of the tail has this bit set, so that it is neither NUL nor a separator.
+const TAIL_MARK: u8 = 0x80;
+// The type takes the tail's lowest 16 bits, and these follow it.
+const CHECKING_DISABLED: u32 = 1 << 16;
+const DNSSEC_OK: u32 = 1 << 17;
+const VIEW_SHIFT: u32 = 18;
+/// The number of views that the tail's remaining 10 bits can tell apart.
+const MAX_VIEWS: usize = 1024;
+/// This is 2^64 divided by the golden ratio. Multiplying by it mixes every bit into the upper half.
+const HASH_MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
+/// The longest key, in which every byte of the longest name is escaped.
 const MAX_KEY: usize = 2 * 255 + TAIL;
 
 /// A view's number within one process.
@@ -19,11 +32,12 @@ const MAX_KEY: usize = 2 * 255 + TAIL;
 pub struct ViewId(u16);
 
 impl ViewId {
-    /// `None` if `index` is beyond the 1,024 views that a key can tell apart.
+    /// The view at `index`, or `None` if that is beyond the 1,024 views that a key can tell apart.
     pub fn new(index: usize) -> Option<Self> {
-        (index < 1 << 10).then_some(Self(index as u16))
+        (index < MAX_VIEWS).then_some(Self(index as u16))
     }
 
+    /// The view's place in the list of views.
     pub fn index(self) -> usize {
         self.0.into()
     }
@@ -33,9 +47,9 @@ impl ViewId {
 pub struct Key {
     bytes: [u8; MAX_KEY],
     len: usize,
-    /// Picks the shard, so that all entries of a name are in one.
+    /// The hash of the name alone. It picks the shard, so that all entries of a name are in one shard.
     pub(crate) name_hash: u64,
-    /// Of the whole key.
+    /// The hash of the whole key.
     pub(crate) hash: u32,
 }
 
@@ -54,13 +68,16 @@ impl Key {
         key
     }
 
-    /// Apart from `new`, so that the key is built where the caller keeps it and not copied there.
+    /// Fills in the key. This is apart from `new`, so that the key is built where the caller keeps it and is not
+    /// copied there.
     fn write(&mut self, view: ViewId, question: &Question) {
-        let (mut end, mut needs_escapes) = (self.len - 1, false);
+        let mut end = self.len - 1;
+        let mut needs_escapes = false;
         for label in question.name.labels() {
-            needs_escapes |= label
-                .iter()
-                .fold(false, |low, &byte| low | (byte <= ESCAPE));
+            // This loop has no early exit, so that the compiler can vectorise it.
+            for &byte in label {
+                needs_escapes |= byte <= ESCAPE;
+            }
             self.bytes[end - 1] = LABEL_END;
             end -= label.len() + 1;
             self.bytes[end..end + label.len()].copy_from_slice(label);
@@ -69,13 +86,18 @@ impl Key {
             self.write_escaped(&question.name);
         }
         self.bytes[self.len - 1] = NAME_END;
-        let flags = u32::from(question.dnssec_ok) << 1 | u32::from(question.checking_disabled);
-        let tail = u32::from(view.0) << 18 | flags << 16 | u32::from(question.rtype);
-        self.bytes[self.len..][..TAIL]
-            .copy_from_slice(&[21, 14, 7, 0].map(|shift| (tail >> shift) as u8 | 0x80));
+        let mut tail = (u32::from(view.0) << VIEW_SHIFT) | u32::from(question.rtype);
+        if question.dnssec_ok {
+            tail |= DNSSEC_OK;
+        }
+        if question.checking_disabled {
+            tail |= CHECKING_DISABLED;
+        }
+        let tail_bytes = [3, 2, 1, 0].map(|place| (tail >> (place * TAIL_BITS)) as u8 | TAIL_MARK);
+        self.bytes[self.len..][..TAIL].copy_from_slice(&tail_bytes);
         self.len += TAIL;
-        self.hash =
-            ((self.name_hash ^ u64::from(tail)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
+        let mixed = (self.name_hash ^ u64::from(tail)).wrapping_mul(HASH_MIXER);
+        self.hash = (mixed >> u32::BITS) as u32;
     }
 
     #[cold]
@@ -106,39 +128,39 @@ impl Key {
 
 /// The inverse of [`Key::new`].
 pub(crate) fn decode(key: &[u8]) -> Option<(ViewId, Question)> {
-    let (labels, tail) = key.split_last_chunk::<TAIL>()?;
-    let tail = tail
-        .iter()
-        .fold(0, |tail, byte| tail << 7 | u32::from(byte & 0x7f));
+    let (labels, tail_bytes) = key.split_last_chunk::<TAIL>()?;
+    let mut tail = 0;
+    for byte in tail_bytes {
+        tail = (tail << TAIL_BITS) | u32::from(byte & !TAIL_MARK);
+    }
     // The first piece from the right is NAME_END.
     let labels = labels.rsplit(|&byte| byte == LABEL_END).skip(1);
     let name = if key.contains(&ESCAPE) {
-        Name::from_labels(
-            labels
-                .map(unescape)
-                .collect::<Vec<_>>()
-                .iter()
-                .map(Vec::as_slice),
-        )
+        let labels: Vec<_> = labels.map(unescape).collect();
+        Name::from_labels(labels.iter().map(Vec::as_slice))
     } else {
         Name::from_labels(labels)
     };
-    let (dnssec_ok, checking_disabled) = (tail >> 17 & 1 == 1, tail >> 16 & 1 == 1);
+
     let question = Question {
         name: name.ok()?,
         rtype: tail as u16,
         class: CLASS_IN,
-        dnssec_ok,
-        checking_disabled,
+        dnssec_ok: tail & DNSSEC_OK != 0,
+        checking_disabled: tail & CHECKING_DISABLED != 0,
     };
-    Some((ViewId((tail >> 18) as u16), question))
+    Some((ViewId((tail >> VIEW_SHIFT) as u16), question))
 }
 
 fn unescape(label: &[u8]) -> Vec<u8> {
+    let mut plain = Vec::new();
     let mut bytes = label.iter().copied();
-    std::iter::from_fn(|| match bytes.next()? {
-        ESCAPE => Some(bytes.next()? - ESCAPE - 1),
-        byte => Some(byte),
-    })
-    .collect()
+    while let Some(byte) = bytes.next() {
+        if byte != ESCAPE {
+            plain.push(byte);
+        } else if let Some(raised) = bytes.next() {
+            plain.push(raised - ESCAPE - 1);
+        }
+    }
+    plain
 }

@@ -4,19 +4,51 @@ use shardns_proto::dns::Answer;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::blocks::{BLOCK, Expiry, SlotSet};
-use crate::entry::{Slot, TICKS_PER_SECOND, Tick, millis, tick};
-use crate::evict::{Evictor, Past};
+use crate::clock::{Millis, TICKS_PER_SECOND, Tick, millis, tick};
+use crate::entry::{Found, POPULAR, Record, Verdict};
+use crate::evict::{Evictor, Past, Policy};
 use crate::index::Index;
-use crate::{Found, Key, Millis, POPULAR, Policy, Record, Verdict, key};
+use crate::key::{self, Key};
+use crate::slot::{HoldCause, Holding, Slot};
 
-/// Set aside for the tries, for each entry: 12 bytes in the static trie, 8 of shortcuts, and the dynamic trie.
-/// Counting this rather than their present size keeps the number of entries steady from one merge to the next.
+/// The memory set aside for each entry in the tries: 12 bytes in the static trie, 8 of shortcuts, and the rest
+/// for the dynamic trie. Counting this rather than their present size keeps the number of entries steady from one
+/// merge to the next.
 const INDEX_BYTES: usize = 40;
-/// A shorter TTL would be refreshed for most of its life.
+/// An entry with a shorter TTL is not refreshed, because it would be refreshing for most of its life.
 const MIN_REFRESH_TTL: u32 = 3;
-/// Longer than any attempt lasts.
+/// After a refresh begins, no other begins for this time, which is longer than any attempt lasts.
 const REFRESH_HOLD: Tick = 5 * TICKS_PER_SECOND;
+/// A popular entry is refreshed in the last 1/10 of its life, or in its last second if that is longer.
+const REFRESH_DIVISOR: u32 = 10;
+/// The slots grow by 1/16 at a time, so that little of the budget goes to unused ones.
+const GROWTH_DIVISOR: usize = 16;
 
+/// Whether a look-up asks its caller to refresh the entry.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Refresh {
+    Due,
+    NotDue,
+}
+
+/// What is known of an entry's standing with the eviction policy when it is added.
+#[derive(Clone, Copy)]
+pub(crate) enum Standing {
+    /// The entry is new, so the policy judges it.
+    New,
+    /// The cache that the entry comes from protected it.
+    Hot,
+    /// The cache that the entry comes from did not protect it.
+    Cold,
+}
+
+impl Standing {
+    pub(crate) fn of(record: &Record<'_>) -> Self {
+        if record.hot { Self::Hot } else { Self::Cold }
+    }
+}
+
+/// A shard's share of the cache's bounds.
 #[derive(Clone, Copy)]
 pub(crate) struct Budget {
     pub(crate) bytes: usize,
@@ -36,6 +68,33 @@ pub(crate) struct Tally {
     pub(crate) evictions: u64,
 }
 
+impl Tally {
+    fn add(&mut self, slot: &Slot) {
+        self.used += 1;
+        self.key_bytes += slot.key().len();
+        self.heap += slot.heap_bytes();
+        if slot.answer().is_empty() {
+            self.reserved += 1;
+        }
+        if slot.is_standby() {
+            self.standby_heap += slot.heap_bytes();
+        }
+    }
+
+    fn subtract(&mut self, slot: &Slot) {
+        self.used -= 1;
+        self.key_bytes -= slot.key().len();
+        self.heap -= slot.heap_bytes();
+        if slot.answer().is_empty() {
+            self.reserved -= 1;
+        }
+        if slot.is_standby() {
+            self.standby_heap -= slot.heap_bytes();
+        }
+    }
+}
+
+/// The entries whose names hash to one lock.
 pub(crate) struct Shard {
     pub(crate) index: Index,
     pub(crate) slots: Vec<Slot>,
@@ -71,46 +130,50 @@ impl Shard {
 
     /// Counts a use of the entry, and says whether it is time to refresh it.
     #[inline]
-    pub(crate) fn touch(&mut self, id: u32, now: Millis) -> bool {
-        if self.slots[id as usize].standby {
-            self.set_standby(id, false, now);
+    pub(crate) fn touch(&mut self, id: u32, now: Millis) -> Refresh {
+        if self.slots[id as usize].is_standby() {
+            self.set_holding(id, Holding::Own, now);
         }
         self.evictor.touch(id, now);
-        let (slot, now) = (&mut self.slots[id as usize], tick(now));
+        let slot = &mut self.slots[id as usize];
+        let now = tick(now);
         slot.uses = slot.uses.saturating_add(1);
         if slot.uses == POPULAR {
-            self.changed.set(id, true);
+            self.changed.insert(id);
         }
-        let window = (slot.ttl() * TICKS_PER_SECOND / 10).max(TICKS_PER_SECOND);
+        let window = (slot.ttl() * TICKS_PER_SECOND / REFRESH_DIVISOR).max(TICKS_PER_SECOND);
         let is_late =
             now < slot.expires && slot.expires - now <= window && slot.ttl() >= MIN_REFRESH_TTL;
-        let refresh = is_late && slot.uses >= POPULAR && slot.has_data() && slot.hold().0 <= now;
-        if refresh {
-            slot.set_hold(now + REFRESH_HOLD, false);
+        if is_late && slot.uses >= POPULAR && slot.has_data() && slot.hold().until <= now {
+            slot.set_hold(now + REFRESH_HOLD, HoldCause::Refresh);
+            return Refresh::Due;
         }
-        refresh
+        Refresh::NotDue
     }
 
+    /// What a look-up finds in slot `id`.
     #[inline]
-    pub(crate) fn found(&self, id: u32, now: Millis, refresh: bool) -> Found<'_> {
-        let (slot, now) = (&self.slots[id as usize], tick(now));
+    pub(crate) fn found(&self, id: u32, now: Millis, refresh: Refresh) -> Found<'_> {
+        let slot = &self.slots[id as usize];
+        let now = tick(now);
         match Answer::parse(slot.answer()) {
             Some(answer) if now < slot.expires => {
-                let (age, left) = (now.saturating_sub(slot.fetched()), slot.expires - now - 1);
+                let age = now.saturating_sub(slot.fetched());
+                let left = slot.expires - now - 1;
                 Found::Fresh {
                     answer,
                     age: age / TICKS_PER_SECOND,
                     left: left / TICKS_PER_SECOND,
-                    refresh,
+                    refresh: refresh == Refresh::Due,
                 }
             }
             Some(answer) if slot.has_data() => {
-                let (until, failed) = slot.hold();
+                let hold = slot.hold();
                 let expired_for = (now - slot.expires) / TICKS_PER_SECOND;
                 Found::Stale {
                     answer,
                     expired_for,
-                    failing: failed && now < until,
+                    failing: hold.cause == HoldCause::Failure && now < hold.until,
                 }
             }
             _ => Found::Absent,
@@ -119,54 +182,55 @@ impl Shard {
 
     /// The entry in slot `id`, if it holds one.
     pub(crate) fn record(&mut self, id: u32) -> Option<Record<'_>> {
-        let slot = Some(&self.slots[id as usize]).filter(|slot| !slot.answer().is_empty())?;
+        let slot = &self.slots[id as usize];
+        if slot.answer().is_empty() {
+            return None;
+        }
         let (view, question) = key::decode(slot.key())?;
-        let (uses, standby) = (slot.uses, slot.standby);
-        let hot = if standby {
-            uses >= POPULAR
-        } else {
-            self.evictor.is_hot(id)
+        let hot = match slot.holding {
+            Holding::Own => self.evictor.is_hot(id),
+            Holding::Standby => slot.uses >= POPULAR,
         };
-        let (answer, ttl, expires) = (slot.answer(), slot.ttl(), millis(slot.expires));
         Some(Record {
             view,
             question,
-            answer,
-            ttl,
-            expires,
-            uses,
+            answer: slot.answer(),
+            ttl: slot.ttl(),
+            expires: millis(slot.expires),
+            uses: slot.uses,
             hot,
-            standby,
+            standby: slot.is_standby(),
         })
     }
 
     pub(crate) fn apply(&mut self, id: u32, verdict: Verdict, now: Millis) {
         match verdict {
-            Verdict::Keep => {}
-            Verdict::Remove => self.remove(id),
-            Verdict::Standby | Verdict::Own => {
-                self.set_standby(id, verdict == Verdict::Standby, now);
-                while self.standby_is_over(0, 0) && self.evict_standby() {}
+            Verdict::Keep => return,
+            Verdict::Remove => return self.remove(id),
+            Verdict::Standby => self.set_holding(id, Holding::Standby, now),
+            Verdict::Own => self.set_holding(id, Holding::Own, now),
+        }
+        while self.standby_is_over(0, 0) {
+            if !self.evict_standby() {
+                break;
             }
         }
     }
 
-    /// Stores `slot` under a key that has no entry, but does not index it. A `hot` standing comes from elsewhere.
-    pub(crate) fn add(&mut self, slot: Slot, hot: Option<bool>, now: Millis) -> Option<u32> {
-        if !self.make_room(slot.heap_bytes(), 1, slot.standby, now) {
+    /// Stores `slot` under a key that has no entry, but does not index it.
+    pub(crate) fn add(&mut self, slot: Slot, standing: Standing, now: Millis) -> Option<u32> {
+        if !self.make_room(slot.heap_bytes(), 1, slot.holding, now) {
             return None;
         }
         let id = self.free.pop().unwrap_or_else(|| self.append());
-        if !slot.standby {
-            let new = || Past::New(xxh3_64(slot.key()));
-            self.evictor.admit(
-                id,
-                hot.map_or_else(new, |hot| Past::Known {
-                    hot,
-                    uses: slot.uses,
-                }),
-                now,
-            );
+        if !slot.is_standby() {
+            let uses = slot.uses;
+            let past = match standing {
+                Standing::New => Past::New(xxh3_64(slot.key())),
+                Standing::Hot => Past::Known { hot: true, uses },
+                Standing::Cold => Past::Known { hot: false, uses },
+            };
+            self.evictor.admit(id, past, now);
         }
         self.tally.inserts += 1;
         self.fill(id, slot);
@@ -176,13 +240,14 @@ impl Shard {
     /// Gives the entry in slot `id` new contents. It keeps its standing.
     pub(crate) fn replace(&mut self, id: u32, mut slot: Slot, now: Millis) {
         let old = self.empty(id);
-        (slot.uses, slot.standby) = (slot.uses.max(old.uses), old.standby);
+        slot.uses = slot.uses.max(old.uses);
+        slot.holding = old.holding;
         self.fill(id, slot);
-        self.make_room(0, 0, old.standby, now);
+        self.make_room(0, 0, old.holding, now);
     }
 
     pub(crate) fn remove(&mut self, id: u32) {
-        if !self.slots[id as usize].standby {
+        if !self.slots[id as usize].is_standby() {
             self.evictor.remove(id);
         }
         self.release(id);
@@ -190,28 +255,29 @@ impl Shard {
 
     /// Removes one entry that expired at or before `limit`.
     pub(crate) fn remove_expired(&mut self, limit: Millis) -> bool {
-        self.expiry
-            .find(&self.slots, tick(limit))
-            .map(|id| self.remove(id))
-            .is_some()
+        let Some(id) = self.expiry.find(&self.slots, tick(limit)) else {
+            return false;
+        };
+        self.remove(id);
+        true
     }
 
-    pub(crate) fn set_standby(&mut self, id: u32, standby: bool, now: Millis) {
-        if self.slots[id as usize].standby == standby {
+    /// Turns an entry of this node's own into a standby copy, or the reverse.
+    pub(crate) fn set_holding(&mut self, id: u32, holding: Holding, now: Millis) {
+        if self.slots[id as usize].holding == holding {
             return;
         }
         let mut slot = self.empty(id);
-        slot.standby = standby;
-        match standby {
-            true => self.evictor.remove(id),
-            false => self.evictor.admit(
-                id,
-                Past::Known {
+        slot.holding = holding;
+        match holding {
+            Holding::Standby => self.evictor.remove(id),
+            Holding::Own => {
+                let past = Past::Known {
                     hot: true,
                     uses: slot.uses,
-                },
-                now,
-            ),
+                };
+                self.evictor.admit(id, past, now);
+            }
         }
         self.fill(id, slot);
     }
@@ -249,21 +315,22 @@ impl Shard {
             || self.tally.standby_heap + overhead + bytes > share(self.budget.bytes)
     }
 
-    /// Evicts the expired, then standby copies, then what the policy picks; but never the last for a standby copy.
-    fn make_room(&mut self, bytes: usize, entries: usize, standby: bool, now: Millis) -> bool {
+    /// Evicts until the new entries fit, and says whether they do. Expired entries go first, then standby copies,
+    /// then what the policy picks. The policy gives up nothing for a standby copy.
+    fn make_room(&mut self, bytes: usize, entries: usize, holding: Holding, now: Millis) -> bool {
         if bytes > self.budget.bytes / 2 {
             return false;
         }
-        while standby && self.standby_is_over(bytes, entries) {
+        while holding == Holding::Standby && self.standby_is_over(bytes, entries) {
             if !self.evict_standby() {
                 return false;
             }
         }
         while self.is_over(bytes, entries) {
-            if !(self.remove_expired(now)
+            let freed = self.remove_expired(now)
                 || self.evict_standby()
-                || !standby && self.evict_by_policy(now))
-            {
+                || (holding == Holding::Own && self.evict_by_policy(now));
+            if !freed {
                 return false;
             }
             self.tally.evictions += 1;
@@ -272,27 +339,37 @@ impl Shard {
     }
 
     fn evict_standby(&mut self) -> bool {
-        self.standby.pop().map(|id| self.release(id)).is_some()
+        let Some(id) = self.standby.pop() else {
+            return false;
+        };
+        self.release(id);
+        true
     }
 
     fn evict_by_policy(&mut self, now: Millis) -> bool {
         let victim = self
             .evictor
             .evict(now, |id| xxh3_64(self.slots[id as usize].key()));
-        victim.map(|id| self.release(id)).is_some()
+        let Some(id) = victim else {
+            return false;
+        };
+        self.release(id);
+        true
     }
 
+    /// The number of slots that are added when all are in use.
     fn growth(&self) -> usize {
-        (self.slots.len() / 16).max(BLOCK)
+        (self.slots.len() / GROWTH_DIVISOR).max(BLOCK)
     }
 
+    /// Adds a slot at the end, and returns its number.
     fn append(&mut self) -> u32 {
         if self.slots.len() == self.slots.capacity() {
             self.slots.reserve_exact(self.growth());
             let slots = self.slots.capacity();
-            [&mut self.free, &mut self.standby, &mut self.changed]
-                .into_iter()
-                .for_each(|set| set.grow(slots));
+            self.free.grow(slots);
+            self.standby.grow(slots);
+            self.changed.grow(slots);
             self.expiry.grow(slots);
             self.evictor.grow(slots);
         }
@@ -302,45 +379,27 @@ impl Shard {
 
     fn release(&mut self, id: u32) {
         self.empty(id);
-        self.free.set(id, true);
+        self.free.insert(id);
     }
 
+    /// Puts an entry into slot `id`, which must be empty.
     fn fill(&mut self, id: u32, slot: Slot) {
-        self.count(&slot, 1);
-        self.standby.set(id, slot.standby);
-        self.changed.set(id, !slot.standby && slot.uses >= POPULAR);
+        self.tally.add(&slot);
+        if slot.is_standby() {
+            self.standby.insert(id);
+        } else if slot.uses >= POPULAR {
+            self.changed.insert(id);
+        }
         self.expiry.note(id, slot.expires);
         self.slots[id as usize] = slot;
     }
 
+    /// Takes the entry out of slot `id`, without marking the slot as free.
     fn empty(&mut self, id: u32) -> Slot {
         let slot = std::mem::take(&mut self.slots[id as usize]);
-        self.count(&slot, -1);
-        self.standby.set(id, false);
-        self.changed.set(id, false);
+        self.tally.subtract(&slot);
+        self.standby.remove(id);
+        self.changed.remove(id);
         slot
-    }
-
-    fn count(&mut self, slot: &Slot, sign: isize) {
-        let Tally {
-            used,
-            reserved,
-            key_bytes,
-            heap,
-            standby_heap,
-            ..
-        } = &mut self.tally;
-        for (total, amount) in [
-            (used, 1),
-            (reserved, slot.answer().is_empty().into()),
-            (key_bytes, slot.key().len()),
-            (heap, slot.heap_bytes()),
-            (
-                standby_heap,
-                if slot.standby { slot.heap_bytes() } else { 0 },
-            ),
-        ] {
-            *total = total.wrapping_add_signed(sign * amount as isize);
-        }
     }
 }

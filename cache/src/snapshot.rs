@@ -24,15 +24,23 @@ use crate::{Cache, Cursor, Millis, Record, Verdict, ViewId};
 
 const MAGIC: &[u8; 8] = b"SDNSSNAP";
 const VERSION: u32 = 1;
-/// Damage costs the rest of the file, but nothing before its block.
+/// The size at which a block is written out. Damage costs the rest of the file, but nothing before its block.
 const BLOCK: usize = 256 << 10;
+
+// The flags of a record.
+const DNSSEC_OK: u8 = 1;
+const CHECKING_DISABLED: u8 = 2;
+const HOT: u8 = 4;
+const STANDBY: u8 = 8;
 
 /// What a snapshot says of itself.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Header {
+    /// The Unix time of the save, in milliseconds.
     pub saved_unix_ms: u64,
     /// The views' names, by the `ViewId`s of the records.
     pub views: Vec<String>,
+    /// The caller's own bytes, which are stored as they are.
     pub extra: Vec<u8>,
 }
 
@@ -45,11 +53,9 @@ pub fn save(
     source: impl Fn(&Record<'_>) -> u64,
 ) -> io::Result<u64> {
     let mut writer = sealed::Writer::new(file, MAGIC, VERSION)?;
-    let mut block = [
-        &header.saved_unix_ms.to_be_bytes()[..],
-        &(header.views.len() as u16).to_be_bytes(),
-    ]
-    .concat();
+    let mut block = Vec::new();
+    block.extend_from_slice(&header.saved_unix_ms.to_be_bytes());
+    block.extend_from_slice(&(header.views.len() as u16).to_be_bytes());
     for view in &header.views {
         block.push(view.len() as u8);
         block.extend_from_slice(view.as_bytes());
@@ -57,56 +63,64 @@ pub fn save(
     block.extend_from_slice(&header.extra);
     writer.block(&block)?;
     block.clear();
-    let (mut cursor, mut count) = (Cursor::default(), 0);
-    while cache.scan(&mut cursor, now, |record| {
-        if record.answer != Answer::FAILURE {
-            write_record(&mut block, record, now, source(record));
-            count += 1;
+    let mut cursor = Cursor::default();
+    let mut count = 0;
+    loop {
+        let more = cache.scan(&mut cursor, now, |record| {
+            if record.answer != Answer::FAILURE {
+                write_record(&mut block, record, now, source(record));
+                count += 1;
+            }
+            Verdict::Keep
+        });
+        if !more {
+            break;
         }
-        Verdict::Keep
-    }) {
         if block.len() >= BLOCK {
             writer.block(&block)?;
             block.clear();
         }
     }
     writer.block(&block)?;
-    writer.finish().map(|()| count)
+    writer.finish()?;
+    Ok(count)
 }
 
 fn write_record(out: &mut Vec<u8>, record: &Record<'_>, now: Millis, source: u64) {
-    let Question {
-        name,
-        rtype,
-        dnssec_ok,
-        checking_disabled,
-        ..
-    } = &record.question;
-    let flags = [*dnssec_ok, *checking_disabled, record.hot, record.standby];
+    let question = &record.question;
+    let mut flags = 0;
+    if question.dnssec_ok {
+        flags |= DNSSEC_OK;
+    }
+    if question.checking_disabled {
+        flags |= CHECKING_DISABLED;
+    }
+    if record.hot {
+        flags |= HOT;
+    }
+    if record.standby {
+        flags |= STANDBY;
+    }
     out.extend_from_slice(&(record.view.index() as u16).to_be_bytes());
-    out.extend_from_slice(&rtype.to_be_bytes());
-    out.extend_from_slice(&[
-        flags
-            .iter()
-            .rev()
-            .fold(0, |bits, &flag| bits << 1 | u8::from(flag)),
-        record.uses,
-    ]);
+    out.extend_from_slice(&question.rtype.to_be_bytes());
+    out.extend_from_slice(&[flags, record.uses]);
     out.extend_from_slice(&record.ttl.to_be_bytes());
     out.extend_from_slice(&(record.expires - now).to_be_bytes());
     out.extend_from_slice(&source.to_be_bytes());
     out.extend_from_slice(&(record.answer.len() as u32).to_be_bytes());
-    out.extend_from_slice(name.wire());
+    out.extend_from_slice(question.name.wire());
     out.extend_from_slice(record.answer);
 }
 
 /// A snapshot whose header has been read.
 pub struct Reader<R> {
+    /// What the snapshot says of itself.
     pub header: Header,
     blocks: sealed::Reader<R>,
 }
 
 impl<R: Read> Reader<R> {
+    /// Reads and checks the header.
     pub fn open(file: R) -> Result<Self, ReadError> {
         let mut blocks = sealed::Reader::new(file, MAGIC, VERSION)?;
         let header = blocks
@@ -133,6 +147,7 @@ impl<R: Read> Reader<R> {
     }
 }
 
+/// Takes `N` bytes off the front of `bytes`.
 fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
     bytes.split_off(..N)?.try_into().ok()
 }
@@ -151,37 +166,32 @@ fn read_header(mut bytes: &[u8]) -> Option<Header> {
     })
 }
 
+/// Takes one record off the front of `bytes`, and returns it with its source.
 fn read_record<'a>(bytes: &mut &'a [u8], saved: Millis) -> Option<(Record<'a>, u64)> {
     let view = ViewId::new(u16::from_be_bytes(take(bytes)?).into())?;
-    let (rtype, [flags, uses]) = (u16::from_be_bytes(take(bytes)?), take(bytes)?);
-    let (ttl, left) = (
-        u32::from_be_bytes(take(bytes)?),
-        Millis::from_be_bytes(take(bytes)?),
-    );
-    let (source, length) = (
-        u64::from_be_bytes(take(bytes)?),
-        u32::from_be_bytes(take(bytes)?),
-    );
+    let rtype = u16::from_be_bytes(take(bytes)?);
+    let [flags, uses] = take(bytes)?;
+    let ttl = u32::from_be_bytes(take(bytes)?);
+    let left = Millis::from_be_bytes(take(bytes)?);
+    let source = u64::from_be_bytes(take(bytes)?);
+    let length = u32::from_be_bytes(take(bytes)?);
     let name = Name::from_wire(bytes)?;
     bytes.split_off(..name.wire().len())?;
     let answer = bytes.split_off(..length as usize)?;
-    let [dnssec_ok, checking_disabled, hot, standby] = [1, 2, 4, 8].map(|bit| flags & bit != 0);
     let question = Question {
-        dnssec_ok,
-        checking_disabled,
+        dnssec_ok: flags & DNSSEC_OK != 0,
+        checking_disabled: flags & CHECKING_DISABLED != 0,
         ..Question::new(name, rtype)
     };
-    Some((
-        Record {
-            view,
-            question,
-            answer,
-            ttl,
-            expires: saved.saturating_add(left),
-            uses,
-            hot,
-            standby,
-        },
-        source,
-    ))
+    let record = Record {
+        view,
+        question,
+        answer,
+        ttl,
+        expires: saved.saturating_add(left),
+        uses,
+        hot: flags & HOT != 0,
+        standby: flags & STANDBY != 0,
+    };
+    Some((record, source))
 }
