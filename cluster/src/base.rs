@@ -6,30 +6,38 @@ use std::net::SocketAddr;
 use shardns_proto::grpc;
 pub use shardns_proto::grpc::member::State;
 
-/// Rows of nodes, and of removed nodes, beyond these numbers are dropped: the former as they come, the latter oldest
-/// first.
+/// Rows of nodes beyond this number are refused.
 const MAX_MEMBERS: usize = 1024;
+/// Rows of removed nodes beyond this number are dropped, oldest first.
 const MAX_TOMBSTONES: usize = 1024;
 
 /// One row. `shardns/v1/cluster.proto` explains the fields.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Member {
+    /// The node's name, which decides its places in the distribution table.
     pub name: String,
+    /// The address at which the node serves gRPC.
     pub grpc: SocketAddr,
+    /// The address at which the node accepts links from routers.
     pub link: SocketAddr,
+    /// Orders the processes that have run under this name. The row of a later one wins.
     pub boot: u64,
+    /// Orders the rows of one process.
     pub version: u64,
+    /// Where the node stands in the cluster.
     pub state: State,
+    /// Tells apart two processes with the same name and `boot`.
     pub instance: u64,
 }
 
 impl Member {
-    /// `None` if the row is malformed.
+    /// Reads a row. `None` means that it is malformed.
     pub fn from_wire(row: &grpc::Member) -> Option<Self> {
+        if !shardns_proto::is_member_name(&row.name) {
+            return None;
+        }
         Some(Self {
-            name: Some(&row.name)
-                .filter(|name| shardns_proto::is_member_name(name))?
-                .clone(),
+            name: row.name.clone(),
             grpc: row.grpc_address.parse().ok()?,
             link: row.link_address.parse().ok()?,
             boot: row.boot,
@@ -39,28 +47,20 @@ impl Member {
         })
     }
 
+    /// The row as a gRPC message.
     pub fn to_wire(&self) -> grpc::Member {
-        let Self {
-            ref name,
-            grpc,
-            link,
-            boot,
-            version,
-            state,
-            instance,
-        } = *self;
-        let (name, grpc_address, link_address) = (name.clone(), grpc.to_string(), link.to_string());
         grpc::Member {
-            name,
-            grpc_address,
-            link_address,
-            boot,
-            version,
-            state: state.into(),
-            instance,
+            name: self.name.clone(),
+            grpc_address: self.grpc.to_string(),
+            link_address: self.link.to_string(),
+            boot: self.boot,
+            version: self.version,
+            state: self.state.into(),
+            instance: self.instance,
         }
     }
 
+    /// A copy of the row with another state.
     pub fn with_state(&self, state: State) -> Self {
         Self {
             state,
@@ -68,6 +68,7 @@ impl Member {
         }
     }
 
+    /// Whether the node serves its share of the names.
     pub fn is_live(&self) -> bool {
         self.state == State::Live
     }
@@ -82,26 +83,39 @@ impl Member {
         matches!(self.state, State::Live | State::Dead)
     }
 
+    /// Whether the row only records that the node is gone.
     pub fn is_tombstone(&self) -> bool {
         matches!(self.state, State::Expired | State::Removed)
     }
 
     /// Whether this row replaces `other`. A tombstone outlasts every version of the process that it buried.
     pub fn outranks(&self, other: &Self) -> bool {
-        let rank = |row: &Self| {
-            let tombstone = row.is_tombstone().then_some(row.state);
-            (
-                row.boot,
-                row.instance,
-                tombstone,
-                row.version,
-                row.state,
-                row.grpc,
-                row.link,
-            )
-        };
-        rank(self) > rank(other)
+        self.rank() > other.rank()
     }
+
+    fn rank(&self) -> Rank {
+        Rank {
+            boot: self.boot,
+            instance: self.instance,
+            tombstone: self.is_tombstone().then_some(self.state),
+            version: self.version,
+            state: self.state,
+            grpc: self.grpc,
+            link: self.link,
+        }
+    }
+}
+
+/// The order of rows with the same name. The fields are compared from first to last.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    boot: u64,
+    instance: u64,
+    tombstone: Option<State>,
+    version: u64,
+    state: State,
+    grpc: SocketAddr,
+    link: SocketAddr,
 }
 
 /// The rows, by name.
@@ -109,19 +123,22 @@ impl Member {
 pub struct BaseTable(BTreeMap<String, Member>);
 
 impl BaseTable {
+    /// Reads a table, and skips its malformed rows.
     pub fn from_wire(rows: &[grpc::Member]) -> Self {
         rows.iter().filter_map(Member::from_wire).collect()
     }
 
+    /// The rows as gRPC messages.
     pub fn to_wire(&self) -> Vec<grpc::Member> {
         self.iter().map(Member::to_wire).collect()
     }
 
+    /// The row of the node called `name`.
     pub fn get(&self, name: &str) -> Option<&Member> {
         self.0.get(name)
     }
 
-    /// In order of name.
+    /// The rows in order of name.
     pub fn iter(&self) -> impl Iterator<Item = &Member> + Clone {
         self.0.values()
     }
@@ -143,25 +160,32 @@ impl BaseTable {
         true
     }
 
+    /// Says whether `row` may be added. For a tombstone, this drops the oldest one if there are too many.
     fn make_room(&mut self, row: &Member) -> bool {
         let tombstones = self.iter().filter(|row| row.is_tombstone());
         let count = tombstones.clone().count();
         if !row.is_tombstone() {
             return self.0.len() - count < MAX_MEMBERS;
         }
+        if count < MAX_TOMBSTONES {
+            return true;
+        }
         let oldest = tombstones
             .chain([row])
             .min_by_key(|row| (row.boot, &row.name))
-            .filter(|_| count >= MAX_TOMBSTONES);
-        let oldest = oldest.map(|oldest| oldest.name.clone());
-        oldest.is_none_or(|oldest| self.0.remove(&oldest).is_some() && oldest != row.name)
+            .unwrap_or(row);
+        let oldest = oldest.name.clone();
+        let removed = self.0.remove(&oldest);
+        removed.is_some() && oldest != row.name
     }
 }
 
 impl FromIterator<Member> for BaseTable {
     fn from_iter<I: IntoIterator<Item = Member>>(rows: I) -> Self {
         let mut table = Self::default();
-        rows.into_iter().for_each(|row| _ = table.merge(row));
+        for row in rows {
+            table.merge(row);
+        }
         table
     }
 }

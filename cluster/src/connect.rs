@@ -12,11 +12,13 @@ use tonic::transport::{Channel, Endpoint};
 
 use crate::Identity;
 
-/// Allows for one lost SYN.
+/// The time limit for connecting, which allows for one lost SYN.
 const CONNECT: Duration = Duration::from_millis(1500);
-/// A call to a frozen or cut-off node fails after a ping has gone unanswered for `SILENCE`.
+/// The time between pings while a call is open.
 const PING: Duration = Duration::from_secs(1);
+/// A call to a frozen or cut-off node fails after a ping has gone unanswered for this long.
 const SILENCE: Duration = Duration::from_secs(3);
+/// The time limit for looking up a host name.
 const RESOLVE: Duration = Duration::from_secs(2);
 /// Addresses come and go. At this number all channels are dropped, and those in use are made again.
 const MAX_CHANNELS: usize = 2048;
@@ -28,6 +30,7 @@ pub struct Channels {
 }
 
 impl Channels {
+    /// Starts without channels. Each channel will connect as `identity`.
     pub fn new(identity: Identity) -> Self {
         Self {
             identity,
@@ -35,6 +38,7 @@ impl Channels {
         }
     }
 
+    /// The channel to `address`, which is made if there is none.
     pub fn get(&self, address: SocketAddr) -> Channel {
         let mut open = self.open.lock();
         if open.len() >= MAX_CHANNELS {
@@ -55,9 +59,8 @@ fn channel(identity: Identity, address: SocketAddr) -> Channel {
     let connector = tower::service_fn(move |_| {
         let identity = identity.clone();
         async move {
-            io::Result::Ok(TokioIo::new(
-                tokio::time::timeout(CONNECT, identity.connect(address)).await??,
-            ))
+            let connection = tokio::time::timeout(CONNECT, identity.connect(address)).await??;
+            io::Result::Ok(TokioIo::new(connection))
         }
     });
     // The connector does the TLS and knows the address, so the URI is only a label.
@@ -69,11 +72,8 @@ fn channel(identity: Identity, address: SocketAddr) -> Channel {
 
 /// The addresses of `target`, a `HOST:PORT`.
 pub async fn resolve(target: &str) -> io::Result<Vec<SocketAddr>> {
-    Ok(
-        tokio::time::timeout(RESOLVE, tokio::net::lookup_host(target))
-            .await??
-            .collect(),
-    )
+    let addresses = tokio::time::timeout(RESOLVE, tokio::net::lookup_host(target)).await??;
+    Ok(addresses.collect())
 }
 
 /// A failed call in one line: the peer's words or, if the transport failed, the root cause.

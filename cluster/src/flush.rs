@@ -10,17 +10,23 @@ use xxhash_rust::xxh3::Xxh3;
 
 /// A node that missed more flushes than this drops its whole cache.
 const MAX_FLUSHES: usize = 1024;
+/// The longest name in wire format. A flush with a longer one is ignored.
+const MAX_NAME: usize = 255;
 
 /// What a flush removes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Scope {
+    /// The zone's own name and every name below it.
     Zone(Name),
+    /// This name alone.
     Name(Name),
 }
 
 impl Scope {
+    /// Every name.
     pub const ALL: Self = Self::Zone(Name::ROOT);
 
+    /// Whether the flush removes `name`.
     pub fn covers(&self, name: &Name) -> bool {
         match self {
             Self::Zone(zone) => name.is_in(zone),
@@ -29,13 +35,27 @@ impl Scope {
     }
 }
 
-/// A sequence number and an origin.
-type Id = (u64, u64);
+/// What identifies a flush. Flushes are ordered by sequence number, and then by origin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Id {
+    sequence: u64,
+    origin: u64,
+}
+
+impl Id {
+    fn of(flush: &grpc::Flush) -> Self {
+        Self {
+            sequence: flush.sequence,
+            origin: flush.origin,
+        }
+    }
+}
 
 /// The newest flushes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct FlushLog {
     flushes: BTreeMap<Id, grpc::Flush>,
+    /// The newest flush that has been dropped from the log.
     forgotten: Option<Id>,
 }
 
@@ -45,7 +65,7 @@ impl FlushLog {
         let sequence = self
             .flushes
             .last_key_value()
-            .map_or(0, |(id, _)| id.0.saturating_add(1))
+            .map_or(0, |(id, _)| id.sequence.saturating_add(1))
             .max(unix_ms);
         let (kind, name) = match scope {
             Scope::Zone(zone) => (flush::Scope::Zone, zone),
@@ -66,32 +86,28 @@ impl FlushLog {
 
     /// Takes the flushes of `shared`, and says whether the log changed.
     pub fn merge(&mut self, shared: &grpc::Shared) -> bool {
-        let id = |flush: &grpc::Flush| (flush.sequence, flush.origin);
-        let before = (self.flushes.len(), self.forgotten);
-        self.forgotten = self.forgotten.max(shared.forgotten.as_ref().map(id));
-        for flush in shared
-            .flushes
-            .iter()
-            .filter(|flush| flush.name.len() <= 255)
-        {
-            self.flushes
-                .entry(id(flush))
-                .or_insert_with(|| flush.clone());
+        let len_before = self.flushes.len();
+        let forgotten_before = self.forgotten;
+        self.forgotten = self.forgotten.max(shared.forgotten.as_ref().map(Id::of));
+        for flush in &shared.flushes {
+            if flush.name.len() <= MAX_NAME {
+                self.flushes
+                    .entry(Id::of(flush))
+                    .or_insert_with(|| flush.clone());
+            }
         }
-        while self.flushes.len() > MAX_FLUSHES
-            || self
-                .flushes
-                .keys()
-                .next()
-                .is_some_and(|&id| Some(id) <= self.forgotten)
-        {
-            self.forgotten = self
-                .forgotten
-                .max(self.flushes.pop_first().map(|(id, _)| id));
+        while let Some(&oldest) = self.flushes.keys().next() {
+            let is_forgotten = Some(oldest) <= self.forgotten;
+            if !is_forgotten && self.flushes.len() <= MAX_FLUSHES {
+                break;
+            }
+            self.flushes.remove(&oldest);
+            self.forgotten = self.forgotten.max(Some(oldest));
         }
-        before != (self.flushes.len(), self.forgotten)
+        self.flushes.len() != len_before || self.forgotten != forgotten_before
     }
 
+    /// The log that `shared` carries.
     pub fn from_wire(shared: &grpc::Shared) -> Self {
         let mut log = Self::default();
         log.merge(shared);
@@ -100,7 +116,7 @@ impl FlushLog {
 
     /// The log as a `Shared` without members.
     pub fn to_wire(&self) -> grpc::Shared {
-        let forgotten = self.forgotten.map(|(sequence, origin)| grpc::Flush {
+        let forgotten = self.forgotten.map(|Id { sequence, origin }| grpc::Flush {
             sequence,
             origin,
             ..Default::default()
@@ -133,10 +149,10 @@ impl FlushLog {
         missed.map(|(_, flush)| scope(flush)).collect()
     }
 
-    /// The same for logs that hold the same flushes.
+    /// A hash that is the same for logs that hold the same flushes.
     pub fn digest(&self) -> u64 {
         let mut hasher = Xxh3::new();
-        for (sequence, origin) in self.forgotten.iter().chain(self.flushes.keys()) {
+        for Id { sequence, origin } in self.forgotten.iter().chain(self.flushes.keys()) {
             hasher.update([sequence.to_be_bytes(), origin.to_be_bytes()].as_flattened());
         }
         hasher.digest()

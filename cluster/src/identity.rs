@@ -15,6 +15,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
+/// The time limit for the TLS handshake of an incoming connection.
 const HANDSHAKE: Duration = Duration::from_secs(5);
 
 /// What a certificate may do. Each role may do all that the ones before it may.
@@ -29,6 +30,7 @@ pub enum Role {
 }
 
 impl Role {
+    /// Every role, from the one that may do most to the one that may do least.
     pub const ALL: [Self; 3] = [Self::Node, Self::Admin, Self::Router];
 
     /// The DNS name that gives a certificate this role.
@@ -44,6 +46,7 @@ impl Role {
         self.certified_name().try_into().ok()
     }
 
+    /// The highest role that `certificate` has.
     fn of(certificate: &CertificateDer<'_>) -> Option<Self> {
         let parsed = ParsedCertificate::try_from(certificate).ok()?;
         let holds = |name| rustls::client::verify_server_name(&parsed, &name).is_ok();
@@ -57,11 +60,14 @@ impl Role {
 pub trait Connection: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<S: AsyncRead + AsyncWrite + Unpin + Send> Connection for S {}
 
-/// PEM files.
+/// The PEM files that make up an identity.
 #[derive(Clone, Debug)]
 pub struct TlsFiles {
+    /// The certificates of the authorities that the cluster trusts.
     pub ca: PathBuf,
+    /// This process's certificate, followed by any intermediate ones.
     pub cert: PathBuf,
+    /// The private key of the certificate.
     pub key: PathBuf,
 }
 
@@ -84,56 +90,71 @@ struct Configs {
     client: Arc<ClientConfig>,
 }
 
+/// A loaded identity, with what it takes to load it again.
+struct Tls {
+    files: TlsFiles,
+    /// The least role that the certificate must have.
+    role: Role,
+    configs: ArcSwap<Configs>,
+}
+
 /// How this process connects to nodes and is connected to. The default uses no TLS and trusts everyone.
 #[derive(Clone, Default)]
-pub struct Identity(Option<Arc<(TlsFiles, Role, ArcSwap<Configs>)>>);
+pub struct Identity(Option<Arc<Tls>>);
 
 impl Identity {
     /// Loads an identity whose certificate has at least `role`.
     pub fn load(files: TlsFiles, role: Role) -> Result<Self, IdentityError> {
         let configs = ArcSwap::from_pointee(read(&files, role)?);
-        Ok(Self(Some(Arc::new((files, role, configs)))))
+        let tls = Tls {
+            files,
+            role,
+            configs,
+        };
+        Ok(Self(Some(Arc::new(tls))))
     }
 
     /// Reads the files again, for new connections. On an error the old identity stays.
     pub fn reload(&self) -> Result<(), IdentityError> {
-        let Some((files, role, configs)) = self.0.as_deref() else {
+        let Some(tls) = &self.0 else {
             return Ok(());
         };
-        read(files, *role).map(|new| configs.store(Arc::new(new)))
+        let configs = read(&tls.files, tls.role)?;
+        tls.configs.store(Arc::new(configs));
+        Ok(())
     }
 
     /// Connects to a node, and checks that it is one.
     pub async fn connect(&self, address: SocketAddr) -> io::Result<Box<dyn Connection>> {
         let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
-        let (Some((_, _, configs)), Some(name)) = (self.0.as_deref(), Role::Node.server_name())
-        else {
+        let Some(tls) = &self.0 else {
             return Ok(Box::new(stream));
         };
-        let connector = TlsConnector::from(configs.load().client.clone());
+        let Some(name) = Role::Node.server_name() else {
+            return Ok(Box::new(stream));
+        };
+        let connector = TlsConnector::from(tls.configs.load().client.clone());
         Ok(Box::new(connector.connect(name, stream).await?))
     }
 
     /// Completes an incoming connection, and says what its other end may do.
     pub async fn accept(&self, stream: TcpStream) -> io::Result<(Box<dyn Connection>, Role)> {
-        let Some((_, _, configs)) = self.0.as_deref() else {
+        let Some(tls) = &self.0 else {
             return Ok((Box::new(stream), Role::Node));
         };
-        let acceptor = TlsAcceptor::from(configs.load().server.clone());
+        let acceptor = TlsAcceptor::from(tls.configs.load().server.clone());
         let stream = tokio::time::timeout(HANDSHAKE, acceptor.accept(stream)).await??;
-        let role = stream
-            .get_ref()
-            .1
+        let (_, session) = stream.get_ref();
+        let role = session
             .peer_certificates()
-            .and_then(|chain| Role::of(chain.first()?));
-        Ok((
-            Box::new(stream),
-            role.ok_or_else(|| io::Error::other("the certificate names no role"))?,
-        ))
+            .and_then(|chain| Role::of(chain.first()?))
+            .ok_or_else(|| io::Error::other("the certificate names no role"))?;
+        Ok((Box::new(stream), role))
     }
 }
 
+/// Makes a function that turns a problem into an error that names `path`.
 fn blame<E: std::fmt::Display>(path: &Path) -> impl Fn(E) -> IdentityError {
     move |problem| IdentityError {
         path: path.into(),
@@ -152,13 +173,14 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, IdentityErr
     }
 }
 
+/// Reads the files, and checks that they fit together and give at least `role`.
 fn read(TlsFiles { ca, cert, key }: &TlsFiles, role: Role) -> Result<Configs, IdentityError> {
     let mut roots = RootCertStore::empty();
-    certificates(ca)?
-        .into_iter()
-        .try_for_each(|root| roots.add(root))
-        .map_err(blame(ca))?;
-    let (roots, chain) = (Arc::new(roots), certificates(cert)?);
+    for root in certificates(ca)? {
+        roots.add(root).map_err(blame(ca))?;
+    }
+    let roots = Arc::new(roots);
+    let chain = certificates(cert)?;
     let private = PrivateKeyDer::from_pem_file(key).map_err(blame(key))?;
     #[allow(
         deprecated,
@@ -193,8 +215,10 @@ fn read(TlsFiles { ca, cert, key }: &TlsFiles, role: Role) -> Result<Configs, Id
         .with_root_certificates(roots)
         .with_client_auth_cert(chain, private)
         .map_err(mismatch)?;
-    // Other gRPC clients insist on it. Without tickets, every connection shows its certificate.
-    (server.alpn_protocols, server.send_tls13_tickets) = (vec![b"h2".to_vec()], 0);
+    // Other gRPC clients insist on ALPN.
+    server.alpn_protocols = vec![b"h2".to_vec()];
+    // Without tickets, every connection shows its certificate.
+    server.send_tls13_tickets = 0;
     Ok(Configs {
         server: Arc::new(server),
         client: Arc::new(client),

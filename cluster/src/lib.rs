@@ -1,4 +1,6 @@
 //! What the members of a cluster agree on, and how they reach and trust each other.
+//!
+//! This crate is internal to shardns and has no stable interface.
 
 mod base;
 mod connect;

@@ -8,17 +8,21 @@ use shardns_proto::dns::Name;
 use shardns_proto::grpc::{ClusterStatus, Location, NodeStatus};
 use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
 
-use crate::{BaseTable, Member};
+use crate::base::{BaseTable, Member};
 
+/// The number of orders in which the nodes are listed. Many orders spread a dead node's names over all others.
 const VARIANTS: usize = 512;
 
 /// Where a name belongs. Nodes are indexes into [`Table::nodes`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Placement {
+    /// The upper half of the name's hash.
     pub chunk: u32,
+    /// The row of the table that the chunk picks.
     pub variant: u32,
-    /// The node in level 1.
+    /// The node that level 1 gives, whether it is live or dead.
     pub home: Option<usize>,
+    /// The live node that serves the name.
     pub owner: Option<usize>,
     /// The node that would own the name if its owner died.
     pub standby: Option<usize>,
@@ -30,16 +34,33 @@ pub struct Table {
     nodes: Vec<Member>,
     /// One row for each variant: all nodes in its order.
     level1: Vec<u16>,
-    /// The same without the dead.
+    /// The rows of level 1 without the dead nodes.
     level2: Vec<u16>,
 }
 
-fn variant(hash: u64) -> usize {
-    (hash >> 32) as usize % VARIANTS
+/// A live node that holds names for a dead one. Both are indexes into [`Table::nodes`].
+#[derive(PartialEq, Eq, Hash)]
+struct Inheritance {
+    heir: usize,
+    dead: usize,
 }
 
+/// The upper half of a name's hash, which picks its variant.
+#[inline]
+fn chunk(hash: u64) -> u32 {
+    (hash >> u32::BITS) as u32
+}
+
+#[inline]
+fn variant(hash: u64) -> usize {
+    chunk(hash) as usize % VARIANTS
+}
+
+/// The place that the lower half of `hash` picks in a row of `nodes` nodes.
+#[inline]
 fn position(hash: u64, nodes: usize) -> usize {
-    (((hash & 0xffff_ffff) * nodes as u64) >> 32) as usize
+    let lower_half = u64::from(hash as u32);
+    ((lower_half * nodes as u64) >> u32::BITS) as usize
 }
 
 #[inline]
@@ -48,6 +69,7 @@ fn row(level: &[u16], variant: usize) -> &[u16] {
     &level[variant * width..][..width]
 }
 
+/// The node that one level of the table gives for `hash`.
 #[inline]
 fn pick(level: &[u16], hash: u64) -> Option<usize> {
     let row = row(level, variant(hash));
@@ -55,6 +77,7 @@ fn pick(level: &[u16], hash: u64) -> Option<usize> {
 }
 
 impl Table {
+    /// Builds both levels from the nodes of `base` that have a share.
     pub fn new(base: &BaseTable) -> Self {
         let nodes = base
             .iter()
@@ -84,11 +107,12 @@ impl Table {
         }
     }
 
-    /// The live and the dead, in order of name.
+    /// The live and the dead nodes, in order of name.
     pub fn nodes(&self) -> &[Member] {
         &self.nodes
     }
 
+    /// The index in [`Self::nodes`] of the node called `name`.
     pub fn index_of(&self, name: &str) -> Option<usize> {
         self.nodes
             .binary_search_by(|node| node.name.as_str().cmp(name))
@@ -122,11 +146,13 @@ impl Table {
             .map(|&node| node.into())
     }
 
+    /// Where the name with this [`Name::placement`] hash belongs.
     pub fn place(&self, hash: u64) -> Placement {
-        let (home, owner) = (pick(&self.level1, hash), self.owner(hash));
+        let home = pick(&self.level1, hash);
+        let owner = self.owner(hash);
         let standby = owner.and_then(|owner| self.standby(hash, owner));
         Placement {
-            chunk: (hash >> 32) as u32,
+            chunk: chunk(hash),
             variant: variant(hash) as u32,
             home,
             owner,
@@ -134,7 +160,7 @@ impl Table {
         }
     }
 
-    /// The same on members that place all names alike.
+    /// A hash that is the same on members that place all names alike.
     pub fn fingerprint(&self) -> u64 {
         let mut hasher = Xxh3::new();
         for node in &self.nodes {
@@ -144,7 +170,7 @@ impl Table {
         hasher.digest()
     }
 
-    /// [`Self::place`] with names for indexes.
+    /// Like [`Self::place`], but gives the names of the nodes in place of their indexes.
     pub fn locate(&self, name: &Name) -> Location {
         let Placement {
             chunk,
@@ -153,17 +179,23 @@ impl Table {
             owner,
             standby,
         } = self.place(name.placement());
-        let level = owner.map_or(0, |_| if owner == home { 1 } else { 2 });
-        let [home, owner, standby] = [home, owner, standby]
-            .map(|node| node.map_or_else(String::new, |node| self.nodes[node].name.clone()));
+        let level = match owner {
+            None => 0,
+            Some(_) if owner == home => 1,
+            Some(_) => 2,
+        };
+        let name_of = |node: Option<usize>| match node {
+            Some(node) => self.nodes[node].name.clone(),
+            None => String::new(),
+        };
         Location {
             name: name.to_string(),
             chunk,
             variant,
             level,
-            home,
-            owner,
-            standby,
+            home: name_of(home),
+            owner: name_of(owner),
+            standby: name_of(standby),
             cached: Vec::new(),
         }
     }
@@ -182,7 +214,7 @@ impl Table {
             ..NodeStatus::default()
         };
         let mut nodes = self.nodes.iter().map(describe).collect::<Vec<_>>();
-        for ((heir, dead), share) in self.inheritances() {
+        for (Inheritance { heir, dead }, share) in self.inheritances() {
             nodes[heir].share += share;
             nodes[heir]
                 .inherited
@@ -207,21 +239,26 @@ impl Table {
     }
 
     /// The part of all names that each live node holds for each dead one: the overlap of their places in the levels.
-    fn inheritances(&self) -> HashMap<(usize, usize), f64> {
-        let (all, live) = (self.nodes.len(), self.live_count());
+    fn inheritances(&self) -> HashMap<Inheritance, f64> {
+        let all = self.nodes.len();
+        let live = self.live_count();
         let mut shares = HashMap::new();
-        for variant in (0..VARIANTS).filter(|_| live > 0) {
+        if live == 0 {
+            return shares;
+        }
+        for variant in 0..VARIANTS {
             let homes = row(&self.level1, variant)
                 .iter()
                 .map(|&node| usize::from(node))
                 .enumerate();
             for (place, dead) in homes.filter(|&(_, node)| !self.nodes[node].is_live()) {
-                // In units of 1 / (all * live) of the row.
-                let (start, end) = (place * live, (place + 1) * live);
+                // These positions are in units of 1 / (all * live) of the row.
+                let start = place * live;
+                let end = start + live;
                 for heir in start / all..end.div_ceil(all) {
                     let overlap = end.min((heir + 1) * all) - start.max(heir * all);
                     let heir = usize::from(row(&self.level2, variant)[heir]);
-                    *shares.entry((heir, dead)).or_default() +=
+                    *shares.entry(Inheritance { heir, dead }).or_default() +=
                         overlap as f64 / (all * live * VARIANTS) as f64;
                 }
             }
