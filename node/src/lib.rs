@@ -1,21 +1,22 @@
 //! A node: a cache with its upstreams, its place in a cluster, and the API that operators use.
+//!
+//! This crate is internal to shardns and has no stable interface.
 
-mod flights;
-mod flood;
-mod grpc;
+mod blocking;
+mod flusher;
+mod front;
 mod handoff;
-mod lifecycle;
-mod link;
 mod local;
 pub mod names;
-mod node;
-mod reload;
+mod peers;
+mod phase;
+mod resolve;
+mod runtime;
 mod settings;
 mod state;
 mod status;
+#[cfg(test)]
+mod testing;
 mod upstream;
-mod warm;
-mod worker;
 
-pub use lifecycle::{check, run};
-pub use node::eviction_policy;
+pub use runtime::{check, eviction_policy, run};

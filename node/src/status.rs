@@ -1,46 +1,69 @@
 //! The one status model behind `shardns status`, the status page and the metrics.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
+use shardns_cache::shield::RuleStatus;
 use shardns_cluster::{Member, State};
 use shardns_proto::dns::Name;
 use shardns_proto::grpc::admin_client::AdminClient;
 use shardns_proto::grpc::{
-    ClusterStatus, Location, NodeStatus, PatternStatus, RouterStatus, StatusRequest,
+    ClusterStatus, Location, NodeStatus, PatternStatus, RouterStatus, StatusRequest, UpstreamStatus,
 };
 use shardns_server::clock::Now;
-use shardns_server::observe::{Counter, Metrics, Role};
-use tokio::time::{Instant, timeout};
+use shardns_server::limits::Budget;
+use shardns_server::observe::{Counter, Meter, Metrics, Role};
+use tokio::time::timeout;
 
-use crate::node::{Node, Phase};
+use crate::peers::Peers;
+use crate::phase::{Lifecycle, Phase};
+use crate::resolve::{Shields, Store};
 
 const ASK_PEER: Duration = Duration::from_millis(1500);
 /// However many pages are open, the other nodes are asked no more often than this.
 const OVERVIEW_LASTS: Duration = Duration::from_millis(700);
 
-/// What other parts of the node post for its status.
+/// The figures that other parts of the node keep for its status.
 #[derive(Default)]
-pub(crate) struct Board {
+pub(crate) struct Stats {
     pub(crate) hot_names_done: AtomicU64,
     pub(crate) hot_names_total: AtomicU64,
-    /// The routers that watch this node, by a number of their watch.
+    /// The routers that watch this node, each under a random number.
     pub(crate) routers: Mutex<BTreeMap<u64, RouterStatus>>,
-    overview: tokio::sync::Mutex<Option<(Instant, ClusterStatus)>>,
 }
 
-impl Node {
+/// The cluster's status as it was last gathered.
+pub(crate) struct Overview {
+    status: ClusterStatus,
+    gathered: Now,
+}
+
+/// Reads the node's figures from its parts, and those of the other nodes over gRPC.
+pub(crate) struct Reporter {
+    pub(crate) store: Arc<Store>,
+    pub(crate) shields: Arc<Shields>,
+    pub(crate) peers: Arc<Peers>,
+    pub(crate) stats: Arc<Stats>,
+    pub(crate) lifecycle: Lifecycle,
+    pub(crate) open_queries: Arc<Budget>,
+    pub(crate) meter: Meter,
+    pub(crate) max_memory: u64,
+    pub(crate) overview: tokio::sync::Mutex<Option<Overview>>,
+}
+
+impl Reporter {
     /// This node's own figures and routers.
     pub(crate) fn local_status(&self) -> ClusterStatus {
-        let routers = self.board.routers.lock().values().cloned().collect();
-        let table = format!("{:016x}", self.gossip.view().table.fingerprint());
+        let gossip = &self.peers.gossip;
+        let routers = self.stats.routers.lock().values().cloned().collect();
         ClusterStatus {
-            cluster: self.gossip.cluster().into(),
-            table,
+            cluster: gossip.cluster().into(),
+            table: format!("{:016x}", gossip.view().table.fingerprint()),
             nodes: vec![self.figures()],
             routers,
         }
@@ -48,120 +71,107 @@ impl Node {
 
     /// The table as this node has it, with the figures of every node that answers.
     pub(crate) async fn cluster_status(&self) -> ClusterStatus {
-        let (view, me) = (self.gossip.view(), self.gossip.me());
-        let mut status = view.table.status(self.gossip.cluster());
-        let joining = |row: &Member| NodeStatus {
-            name: row.name.clone(),
-            address: row.grpc.to_string(),
-            state: "joining".into(),
-            ..NodeStatus::default()
-        };
-        status.nodes.extend(
-            view.base
-                .iter()
-                .filter(|row| row.state == State::Joining)
-                .map(joining),
-        );
+        let gossip = &self.peers.gossip;
+        let view = gossip.view();
+        let me = gossip.me();
+        let mut status = view.table.status(gossip.cluster());
+        for row in view.base.iter().filter(|row| row.state == State::Joining) {
+            status.nodes.push(NodeStatus {
+                name: row.name.clone(),
+                address: row.grpc.to_string(),
+                state: "joining".into(),
+                ..NodeStatus::default()
+            });
+        }
         let ask = async |row: &Member| {
             if row.name == me.name {
-                return Some(self.local_status());
+                Some(self.local_status())
+            } else {
+                self.ask(row).await
             }
-            let mut client = AdminClient::new(self.peers.get(row.grpc));
-            let reply = timeout(ASK_PEER, client.status(StatusRequest { local: true }))
-                .await
-                .ok()
-                .and_then(Result::ok);
-            reply.map(tonic::Response::into_inner).or_else(|| {
-                self.peers.forget(row.grpc);
-                None
-            })
         };
-        for reply in join_all(
-            view.base
-                .iter()
-                .filter(|row| row.is_up() || row.name == me.name)
-                .map(ask),
-        )
-        .await
-        .into_iter()
-        .flatten()
-        {
-            status.routers.extend(reply.routers);
-            for figures in reply.nodes {
-                if let Some(node) = status
-                    .nodes
-                    .iter_mut()
-                    .find(|node| node.name == figures.name)
-                {
-                    let NodeStatus {
-                        state,
-                        share,
-                        inherited,
-                        ..
-                    } = std::mem::take(node);
-                    *node = NodeStatus {
-                        state,
-                        share,
-                        inherited,
-                        ..figures
-                    };
-                }
-            }
+        let running = view
+            .base
+            .iter()
+            .filter(|row| row.is_up() || row.name == me.name);
+        let replies = join_all(running.map(ask)).await;
+        for reply in replies.into_iter().flatten() {
+            add_figures(&mut status, reply);
         }
         status
     }
 
+    /// [`Self::cluster_status`], or one that is a moment old.
+    pub(crate) async fn overview(&self) -> ClusterStatus {
+        let mut last = self.overview.lock().await;
+        if let Some(last) = &*last
+            && Now::read().since(last.gathered) < OVERVIEW_LASTS
+        {
+            return last.status.clone();
+        }
+        let status = self.cluster_status().await;
+        *last = Some(Overview {
+            status: status.clone(),
+            gathered: Now::read(),
+        });
+        status
+    }
+
+    async fn ask(&self, peer: &Member) -> Option<ClusterStatus> {
+        let mut client = AdminClient::new(self.peers.channel(peer));
+        match timeout(ASK_PEER, client.status(StatusRequest { local: true })).await {
+            Ok(Ok(reply)) => Some(reply.into_inner()),
+            _ => {
+                self.peers.forget(peer);
+                None
+            }
+        }
+    }
+
     fn figures(&self) -> NodeStatus {
-        let (me, stats, hits, misses) = (
-            self.gossip.me(),
-            self.cache.stats(),
-            Counter::Hits.total(),
-            Counter::Misses.total(),
-        );
-        let pattern = |(_, status): (u64, shardns_cache::shield::RuleStatus)| PatternStatus {
-            zone: status.rule.zone.to_string(),
-            pattern: status
-                .rule
-                .pattern
-                .map_or_else(|| "*".into(), |pattern| pattern.to_string()),
-            active: status.active,
-            blocked: status.blocked,
-        };
+        let now = Now::read();
+        let me = self.peers.gossip.me();
+        let cache = self.store.cache.stats();
+        let settings = self.store.settings.load();
+        let hits = Counter::Hits.total();
+        let misses = Counter::Misses.total();
+        let rules = self.shields.rules(now);
         NodeStatus {
             name: me.name,
             address: me.grpc.to_string(),
             state: me.state.as_str_name().to_lowercase(),
             reachable: true,
-            entries: stats.entries as u64,
-            standby_entries: stats.standby as u64,
-            memory_bytes: stats.bytes as u64,
-            max_memory_bytes: self.config.cache.max_memory.0,
+            entries: cache.entries as u64,
+            standby_entries: cache.standby as u64,
+            memory_bytes: cache.bytes as u64,
+            max_memory_bytes: self.max_memory,
             hits,
             misses,
             hit_ratio: hits as f64 / (hits + misses).max(1) as f64,
             traffic: Some(self.meter.traffic()),
-            upstreams: self
-                .settings
-                .load()
+            upstreams: settings
                 .upstreams
                 .iter()
-                .map(|health| health.status(Now::read()))
+                .map(|health| health.status(now))
                 .collect(),
-            patterns: self.flood.rules().into_iter().map(pattern).collect(),
-            hot_names_done: self.board.hot_names_done.load(Relaxed),
-            hot_names_total: self.board.hot_names_total.load(Relaxed),
-            uptime_seconds: Now::read().millis() as u64 / 1000,
+            patterns: rules
+                .into_iter()
+                .map(|rule| pattern_status(rule.status))
+                .collect(),
+            hot_names_done: self.stats.hot_names_done.load(Relaxed),
+            hot_names_total: self.stats.hot_names_total.load(Relaxed),
+            uptime_seconds: now.millis() as u64 / 1000,
             version: env!("CARGO_PKG_VERSION").into(),
             ..NodeStatus::default()
         }
     }
 }
 
-impl Role for Node {
+impl Role for Reporter {
     const KIND: &'static str = "node";
 
     fn readiness(&self) -> Result<(), &'static str> {
-        match *self.phase.borrow() {
+        match self.lifecycle.phase() {
             Phase::Starting => Err("fetching its entries"),
             Phase::Serving => Ok(()),
             Phase::Draining | Phase::Drained => Err("shutting down"),
@@ -169,12 +179,10 @@ impl Role for Node {
     }
 
     fn metrics(&self, metrics: &mut Metrics) {
-        let (figures, stats, table) = (
-            self.figures(),
-            self.cache.stats(),
-            self.gossip.view().table.clone(),
-        );
+        let figures = self.figures();
+        let table = &self.peers.gossip.view().table;
         metrics.table(table.live_count(), table.dead_count(), table.fingerprint());
+        let routers = self.stats.routers.lock().len();
         for (name, help, value) in [
             (
                 "cache_entries",
@@ -199,18 +207,14 @@ impl Role for Node {
             (
                 "misses_in_flight",
                 "Questions that are with an upstream",
-                self.flights.len() as u64,
+                self.store.flights.len() as u64,
             ),
             (
                 "open_queries",
                 "Queries that wait for an answer",
                 self.open_queries.used() as u64,
             ),
-            (
-                "routers",
-                "Routers that watch this node",
-                self.board.routers.lock().len() as u64,
-            ),
+            ("routers", "Routers that watch this node", routers as u64),
             (
                 "hot_names",
                 "Hot names that this node owns",
@@ -224,24 +228,28 @@ impl Role for Node {
         ] {
             metrics.gauge(name, help, &[], value as f64);
         }
+        let cache = self.store.cache.stats();
         metrics.counter(
             "cache_evictions",
             "Entries removed to make room",
             &[],
-            stats.evictions,
+            cache.evictions,
         );
         metrics.counter(
             "cache_merges",
             "Rebuilds of a shard's static trie",
             &[],
-            stats.merges,
+            cache.merges,
         );
-        for (state, active) in [("active", true), ("idle", false)] {
-            let count = figures
-                .patterns
-                .iter()
-                .filter(|pattern| pattern.active == active)
-                .count();
+        let active = figures
+            .patterns
+            .iter()
+            .filter(|pattern| pattern.active)
+            .count();
+        for (state, count) in [
+            ("active", active),
+            ("idle", figures.patterns.len() - active),
+        ] {
             metrics.gauge(
                 "flood_patterns",
                 "Flood patterns and zone limits",
@@ -250,49 +258,81 @@ impl Role for Node {
             );
         }
         for upstream in &figures.upstreams {
-            let labels = &[("upstream", &*upstream.address)];
-            metrics.gauge(
-                "upstream_healthy",
-                "1 unless the upstream is resting or looping",
-                labels,
-                (upstream.state == "healthy").into(),
-            );
-            metrics.gauge(
-                "upstream_latency_seconds",
-                "The upstream's smoothed response time",
-                labels,
-                upstream.latency_seconds,
-            );
-            metrics.counter(
-                "upstream_attempts",
-                "Queries sent to the upstream",
-                labels,
-                upstream.attempts,
-            );
-            metrics.counter(
-                "upstream_failures",
-                "Attempts that failed or got no reply in time",
-                labels,
-                upstream.failures,
-            );
+            upstream_metrics(metrics, upstream);
         }
     }
 
     async fn status(&self) -> ClusterStatus {
-        let mut overview = self.board.overview.lock().await;
-        match overview
-            .as_ref()
-            .filter(|(at, _)| at.elapsed() < OVERVIEW_LASTS)
-        {
-            Some((_, status)) => status.clone(),
-            None => {
-                let status = self.cluster_status().await;
-                overview.insert((Instant::now(), status)).1.clone()
-            }
-        }
+        self.overview().await
     }
 
     fn locate(&self, name: &Name) -> Location {
-        self.gossip.view().table.locate(name)
+        self.peers.gossip.view().table.locate(name)
     }
+}
+
+/// Adds what one node says of itself. Its state and share stay as this node's table has them.
+fn add_figures(status: &mut ClusterStatus, reply: ClusterStatus) {
+    status.routers.extend(reply.routers);
+    for figures in reply.nodes {
+        if let Some(node) = status
+            .nodes
+            .iter_mut()
+            .find(|node| node.name == figures.name)
+        {
+            let NodeStatus {
+                state,
+                share,
+                inherited,
+                ..
+            } = std::mem::take(node);
+            *node = NodeStatus {
+                state,
+                share,
+                inherited,
+                ..figures
+            };
+        }
+    }
+}
+
+fn pattern_status(status: RuleStatus) -> PatternStatus {
+    PatternStatus {
+        zone: status.rule.zone.to_string(),
+        pattern: status
+            .rule
+            .pattern
+            .map_or_else(|| "*".into(), |pattern| pattern.to_string()),
+        active: status.active,
+        blocked: status.blocked,
+    }
+}
+
+fn upstream_metrics(metrics: &mut Metrics, upstream: &UpstreamStatus) {
+    let labels = &[("upstream", &*upstream.address)];
+    let is_healthy = upstream.state == "healthy";
+    metrics.gauge(
+        "upstream_healthy",
+        "1 unless the upstream is resting or looping",
+        labels,
+        is_healthy.into(),
+    );
+    metrics.gauge(
+        "upstream_latency_seconds",
+        "The upstream's smoothed response time",
+        labels,
+        upstream.latency_seconds,
+    );
+    metrics.counter(
+        "upstream_attempts",
+        "Queries sent to the upstream",
+        labels,
+        upstream.attempts,
+    );
+    metrics.counter(
+        "upstream_failures",
+        "Attempts that failed or got no reply in time",
+        labels,
+        upstream.failures,
+    );
 }

@@ -1,12 +1,12 @@
-//! Entries on the wire: the streams that carry them out, and their way into the cache.
+//! Entries on the wire: the streams that carry them to other nodes.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use shardns_cache::Record;
 use shardns_cluster::{Member, Table, describe};
-use shardns_proto::dns::{Answer, Name, Question};
+use shardns_proto::dns::{Answer, Question};
 use shardns_proto::grpc::handoff_client::HandoffClient;
 use shardns_proto::grpc::{Entries, Entry};
 use shardns_server::clock::Now;
@@ -18,12 +18,17 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
 use super::plan::Move;
-use crate::node::Node;
+use super::progress::Missed;
+use crate::peers::Peers;
+use crate::resolve::Store;
 use crate::settings::Settings;
-use crate::upstream::Source;
 
 /// The size of one message. With two queued for each node, it bounds what a hand-off holds.
 const MESSAGE_BYTES: usize = 64 << 10;
+/// One slice of the cache may hold many of the largest answers, and is then split at this size.
+const LARGEST_MESSAGE: usize = 4 * MESSAGE_BYTES;
+/// The time that a failed stream gets to say why it failed.
+const LAST_WORD: Duration = Duration::from_millis(30);
 /// An entry's fields other than its name and answer, at most.
 const ENTRY_BYTES: usize = 48;
 /// A node that takes nothing for this long is given up on, so that it does not hold up the others.
@@ -56,8 +61,17 @@ impl Rate {
     }
 }
 
-/// The way into a stream of messages, and the task that runs it.
-type Stream = (mpsc::Sender<Vec<Entry>>, JoinHandle<Result<(), Status>>);
+/// A stream of messages to one node.
+struct Stream {
+    messages: mpsc::Sender<Vec<Entry>>,
+    task: JoinHandle<Result<(), Status>>,
+}
+
+/// What came of a pass.
+pub(super) struct Sent {
+    pub(super) sent: u64,
+    pub(super) missed: Missed,
+}
 
 #[derive(Default)]
 struct Outlet {
@@ -69,7 +83,7 @@ struct Outlet {
 
 /// One pass of sending, to any nodes of one table.
 pub(super) struct Transfer<'a> {
-    node: &'a Arc<Node>,
+    peers: &'a Arc<Peers>,
     table: &'a Table,
     settings: Arc<Settings>,
     /// As of before the first entry was read. A receiver that has had a later flush refuses them all.
@@ -80,15 +94,17 @@ pub(super) struct Transfer<'a> {
 }
 
 impl<'a> Transfer<'a> {
-    pub(super) async fn new(node: &'a Arc<Node>, table: &'a Table, rate: &'a Rate) -> Self {
-        let (flushes, settings) = (
-            node.flushed.read().await.digest(),
-            node.settings.load_full(),
-        );
+    pub(super) async fn new(
+        store: &Store,
+        peers: &'a Arc<Peers>,
+        table: &'a Table,
+        rate: &'a Rate,
+    ) -> Self {
+        let flushes = store.flushed.read().await.digest();
         Self {
-            node,
+            peers,
             table,
-            settings,
+            settings: store.settings.load_full(),
             flushes,
             outlets: HashMap::new(),
             rate,
@@ -99,9 +115,7 @@ impl<'a> Transfer<'a> {
     pub(super) fn add(&mut self, record: &Record<'_>, step: Move) {
         let (Move::ToOwner(to) | Move::ToStandby(to)) = step;
         let standby = step == Move::ToStandby(to);
-        if record.answer == Answer::FAILURE
-            || standby && self.node.config.cluster.standby_percent == 0
-        {
+        if record.answer == Answer::FAILURE {
             return;
         }
         let Question {
@@ -136,32 +150,34 @@ impl<'a> Transfer<'a> {
         tokio::task::coop::consume_budget().await;
     }
 
-    /// Sends the rest, and returns the number sent and the nodes that did not confirm all of theirs.
-    pub(super) async fn finish(mut self) -> (u64, BTreeSet<String>) {
+    /// Sends the rest, and waits for each node to confirm all of its entries.
+    pub(super) async fn finish(mut self) -> Sent {
         self.send(1).await;
-        let ends = self
-            .outlets
-            .into_iter()
-            .map(|(to, outlet)| (to, outlet.failed, outlet.stream.map(|(_, task)| task)));
-        let mut missed = BTreeSet::new();
-        for (to, failed, task) in ends.collect::<Vec<_>>() {
-            let (Some(mut task), peer) = (task, &self.table.nodes()[to]) else {
-                continue;
+        let mut tasks = Vec::new();
+        for (to, outlet) in self.outlets {
+            // Dropping the sender ends the stream.
+            if let Some(stream) = outlet.stream {
+                tasks.push((to, outlet.failed, stream.task));
+            }
+        }
+        let mut missed = Missed::new();
+        for (to, failed, mut task) in tasks {
+            let peer = &self.table.nodes()[to];
+            let patience = if failed { LAST_WORD } else { STALL };
+            let error = match tokio::time::timeout(patience, &mut task).await {
+                Ok(Ok(Ok(()))) if !failed => continue,
+                Ok(Ok(Err(status))) => describe(&status),
+                _ => "it is silent".into(),
             };
-            let error =
-                match tokio::time::timeout(if failed { STALL / 100 } else { STALL }, &mut task)
-                    .await
-                {
-                    Ok(Ok(Ok(()))) if !failed => continue,
-                    Ok(Ok(Err(status))) => describe(&status),
-                    _ => "it is silent".into(),
-                };
             task.abort();
             tracing::warn!(node = %peer.name, %error, "cannot hand entries over");
-            self.node.peers.forget(peer.grpc);
+            self.peers.forget(peer);
             missed.insert(peer.name.clone());
         }
-        (self.sent, missed)
+        Sent {
+            sent: self.sent,
+            missed,
+        }
     }
 
     async fn send(&mut self, at_least: usize) {
@@ -170,32 +186,24 @@ impl<'a> Transfer<'a> {
             .iter_mut()
             .filter(|(_, outlet)| outlet.bytes >= at_least)
         {
-            let (sender, _) = outlet.stream.get_or_insert_with(|| {
-                let (sender, receiver) = mpsc::channel(2);
-                (
-                    sender,
-                    tokio::spawn(put(
-                        self.node.clone(),
-                        self.table.nodes()[*to].clone(),
-                        self.flushes,
-                        receiver,
-                    )),
-                )
+            let stream = outlet.stream.get_or_insert_with(|| {
+                let (messages, receiver) = mpsc::channel(2);
+                let peer = self.table.nodes()[*to].clone();
+                let task = tokio::spawn(put(self.peers.clone(), peer, self.flushes, receiver));
+                Stream { messages, task }
             });
             outlet.bytes = 0;
             let mut entries = std::mem::take(&mut outlet.entries).into_iter().peekable();
             while entries.peek().is_some() && !outlet.failed {
-                // One slice of the cache may hold many of the largest answers.
+                let mut message = Vec::new();
                 let mut bytes = 0;
-                let fits = std::iter::from_fn(|| {
-                    entries
-                        .next_if(|_| bytes < 4 * MESSAGE_BYTES)
-                        .inspect(|entry| bytes += entry.answer.len())
-                });
-                let message = fits.collect::<Vec<_>>();
+                while let Some(entry) = entries.next_if(|_| bytes < LARGEST_MESSAGE) {
+                    bytes += entry.answer.len();
+                    message.push(entry);
+                }
                 self.rate.admit(message.len()).await;
                 self.sent += message.len() as u64;
-                outlet.failed = sender.send_timeout(message, STALL).await.is_err();
+                outlet.failed = stream.messages.send_timeout(message, STALL).await.is_err();
             }
         }
     }
@@ -203,13 +211,13 @@ impl<'a> Transfer<'a> {
 
 /// Streams `messages` to `peer`, with each expiry moved onto the peer's clock.
 async fn put(
-    node: Arc<Node>,
+    peers: Arc<Peers>,
     peer: Member,
     flushes: u64,
     mut messages: mpsc::Receiver<Vec<Entry>>,
 ) -> Result<(), Status> {
     let (sender, receiver) = mpsc::channel(1);
-    let mut replies = HandoffClient::new(node.peers.get(peer.grpc))
+    let mut replies = HandoffClient::new(peers.channel(&peer))
         .put(ReceiverStream::new(receiver))
         .await?
         .into_inner();
@@ -221,13 +229,13 @@ async fn put(
     let offset = clock.now_ms.saturating_sub(Now::read().millis());
     let mut count = 0;
     while let Some(mut entries) = messages.recv().await {
-        entries
-            .iter_mut()
-            .for_each(|entry| entry.expires_ms = entry.expires_ms.saturating_add(offset));
+        for entry in &mut entries {
+            entry.expires_ms = entry.expires_ms.saturating_add(offset);
+        }
         count += entries.len() as u64;
         if sender
             .send(Entries {
-                cluster: node.gossip.cluster().into(),
+                cluster: peers.gossip.cluster().into(),
                 flushes,
                 entries,
             })
@@ -245,55 +253,4 @@ async fn put(
     replies.message().await?;
     Counter::HandoffSent.add_many(count);
     Ok(())
-}
-
-/// Stores one message of a hand-off.
-pub(crate) async fn receive(node: &Node, message: Entries) -> Result<(), Status> {
-    node.gossip.check_cluster(&message.cluster)?;
-    let flushed = node.flushed.read().await;
-    if flushed.digest() != message.flushes {
-        return Err(Status::aborted("a flush is under way"));
-    }
-    let (settings, now) = (node.settings.load(), Now::read().millis());
-    for entry in &message.entries {
-        let record = read_entry(entry, &settings)
-            .filter(|record| settings.accepts(record, Source::from_wire(entry.source)));
-        Counter::HandoffReceived.add_many(
-            record
-                .is_some_and(|record| node.cache.import(&record, now))
-                .into(),
-        );
-    }
-    Ok(())
-}
-
-fn read_entry<'a>(entry: &'a Entry, settings: &Settings) -> Option<Record<'a>> {
-    let Entry {
-        dnssec_ok,
-        checking_disabled,
-        ttl,
-        expires_ms,
-        hot,
-        standby,
-        ..
-    } = *entry;
-    let question = Question {
-        dnssec_ok,
-        checking_disabled,
-        ..Question::new(Name::from_wire(&entry.name)?, entry.r#type.try_into().ok()?)
-    };
-    let (view, uses) = (
-        settings.view_named(&entry.view)?,
-        entry.uses.try_into().unwrap_or(u8::MAX),
-    );
-    Some(Record {
-        view,
-        question,
-        answer: &entry.answer,
-        ttl,
-        expires: expires_ms,
-        uses,
-        hot,
-        standby,
-    })
 }

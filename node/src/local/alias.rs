@@ -9,7 +9,7 @@ use super::records::pack;
 /// A chain of local CNAME records that leads to a name which is not local. Stubs do not follow
 /// such a chain, so the node does.
 #[derive(Clone)]
-pub struct Alias {
+pub(crate) struct Alias {
     records: Vec<Record>,
     /// The question for the name at the end of the chain.
     pub(crate) target: Question,

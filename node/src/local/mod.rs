@@ -12,7 +12,7 @@ use hickory_proto::rr::{RData, Record};
 use shardns_proto::dns::{CLASS_IN, Fresh, Name, Question};
 use shardns_server::config;
 
-pub use alias::Alias;
+pub(crate) use alias::Alias;
 pub(crate) use alias::splice;
 pub(crate) use records::single;
 use records::{Names, hickory_name, own_name, pack, wildcard_below};

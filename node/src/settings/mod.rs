@@ -26,7 +26,7 @@ use routes::{RouteBuilder, Routes};
 const MAX_RETIRED: usize = 16;
 
 /// The settings that queries are answered by. A reload replaces them as a whole.
-pub struct Settings {
+pub(crate) struct Settings {
     /// By `ViewId`; the default view is "". A view that a reload took away keeps its name and number.
     pub(crate) view_names: Vec<String>,
     /// By `ViewId`. A view that a reload took away has no routes.
@@ -62,7 +62,7 @@ struct ViewClients {
 impl Settings {
     /// Builds the settings, and reads the files that `config` names. Views keep their numbers, and
     /// upstreams their health, from `old`.
-    pub fn load(config: &Config, old: Option<&Self>, now: Now) -> anyhow::Result<Self> {
+    pub(crate) fn load(config: &Config, old: Option<&Self>, now: Now) -> anyhow::Result<Self> {
         let old_upstreams = old.map_or(&[][..], |old| &old.upstreams);
         let mut builder = RouteBuilder::new(config, old_upstreams, now);
         let base = builder.base()?;

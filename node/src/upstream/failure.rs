@@ -4,7 +4,7 @@ use shardns_proto::dns::Extended;
 
 /// Why there is no answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Failure {
+pub(crate) enum Failure {
     /// No upstream replied before the deadline.
     Silent,
     /// The network or the connection to the upstream gave an error.

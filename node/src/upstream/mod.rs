@@ -12,7 +12,7 @@ mod schedule;
 mod source;
 mod transport;
 
-pub use failure::Failure;
+pub(crate) use failure::Failure;
 pub(crate) use fetch::Upstreams;
 pub(crate) use health::Health;
 pub(crate) use route::Route;

@@ -62,6 +62,7 @@ impl Ttl {
 /// A view of bytes in the entry format.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Answer<'a> {
+    bytes: &'a [u8],
     flags: u8,
     run: Run<'a>,
     pub(super) counts: Counts,
@@ -90,6 +91,7 @@ impl<'a> Answer<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let (&flags, mut rest) = bytes.split_first()?;
         let mut answer = Self {
+            bytes,
             flags,
             ..Self::default()
         };
@@ -124,6 +126,11 @@ impl<'a> Answer<'a> {
             answer.body = body;
         }
         (answer.run_at <= answer.body.len()).then_some(answer)
+    }
+
+    /// The bytes that it was parsed from.
+    pub fn bytes(&self) -> &'a [u8] {
+        self.bytes
     }
 
     /// The response code.

@@ -5,7 +5,9 @@ use std::fmt::Write;
 use hickory_proto::rr::{RData, RecordType};
 use hickory_proto::serialize::binary::{BinDecodable, BinDecoder, Restrict};
 
+use super::answer::{Answer, Ttl};
 use super::name::Name;
+use super::query::Question;
 use super::wire::{ANSWERS_AT, HEADER, QUESTIONS_AT, rtype};
 use crate::be16;
 
@@ -34,6 +36,24 @@ pub fn answer_section(reply: &[u8]) -> Option<Vec<TextRecord>> {
         records.push(read_record(&mut decoder)?);
     }
     Some(records)
+}
+
+/// The answer section of an entry for `question`, or `None` if that is malformed.
+pub fn answer_records(
+    question: &Question,
+    answer: &Answer<'_>,
+    ttl: Ttl,
+) -> Option<Vec<TextRecord>> {
+    // The entry's compression pointers count on the name and the records standing where a message has them.
+    let mut bytes = vec![0; HEADER];
+    bytes.extend_from_slice(question.name.wire());
+    bytes.resize(question.end(), 0);
+    answer.write(&mut bytes, ttl);
+    let mut decoder = BinDecoder::new(&bytes);
+    decoder.read_slice(question.end()).ok()?;
+    (0..answer.counts.answers)
+        .map(|_| read_record(&mut decoder))
+        .collect()
 }
 
 fn read_record(decoder: &mut BinDecoder<'_>) -> Option<TextRecord> {

@@ -43,6 +43,11 @@ pub mod rtype {
     pub const MAILA: u16 = 254;
     /// A request for records of all types.
     pub const ANY: u16 = 255;
+
+    /// Whether records can have this type, as opposed to only queries and messages (RFC 6895 3.1).
+    pub fn is_data(rtype: u16) -> bool {
+        rtype != OPT && !(TKEY..=ANY).contains(&rtype)
+    }
 }
 
 /// Response codes.

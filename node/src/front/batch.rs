@@ -1,0 +1,119 @@
+//! The batch protocol on a node: what is cached goes into the first reply, and the rest into the second.
+
+use std::rc::Rc;
+
+use shardns_proto::batch::{self, Code, Item};
+use shardns_proto::dns::{Name, Question, rtype};
+use shardns_proto::link::Client;
+use shardns_server::Responder;
+use shardns_server::clock::Now;
+use shardns_server::limits::Grant;
+use shardns_server::observe::record_wait;
+
+use super::pace::MAX_OPEN;
+use super::worker::Worker;
+use crate::resolve::{Miss, Request};
+
+/// The memory that waiting takes, as measured: for the request, and for each name that is open or queued.
+const TASK_BYTES: usize = 1024;
+const OPEN_NAME_BYTES: usize = 400;
+/// The memory of a name whose local aliases are held while their target is resolved.
+const ALIAS_BYTES: usize = 1024;
+
+/// A name that the first reply left pending.
+struct Pending {
+    index: u16,
+    /// The name's offset in the request's body.
+    at: u32,
+    /// What the look-up found, until the name has its turn.
+    miss: Option<Miss>,
+    item: Option<Item>,
+}
+
+pub(super) fn answer(
+    worker: &Rc<Worker>,
+    batch: batch::Request<'_>,
+    client: Client,
+    now: Now,
+    responder: &Responder,
+    mut memory: Grant,
+) {
+    let settings = worker.settings();
+    let view = settings.view_of(client.address);
+    let number = batch.number;
+    let mut pending = Vec::new();
+    let items = batch.names().zip(0..=u16::MAX).map(|((at, text), index)| {
+        let Some(question) = &question(text) else {
+            return Code::NotAHost.into();
+        };
+        let mut name = Pending {
+            index,
+            at: at as u32,
+            miss: None,
+            item: None,
+        };
+        match worker.look_up(
+            &settings,
+            &Request {
+                view,
+                question,
+                now,
+            },
+        ) {
+            Ok(outcome) => match outcome.finish().item() {
+                // Only the second reply can give the address that means "pending" in the first.
+                Item::PENDING => name.item = Some(Item::PENDING),
+                item => return item,
+            },
+            Err(miss) => name.miss = Some(miss),
+        }
+        pending.push(name);
+        Item::PENDING
+    });
+    responder.send(|out| batch::write_first(out, number, items));
+    if pending.is_empty() {
+        return;
+    }
+    if !memory.grow(waiting_bytes(&pending)) {
+        return send_second(number, &pending, Code::Refused, responder);
+    }
+
+    let worker = worker.clone();
+    let body = batch.body.to_vec();
+    let responder = responder.clone();
+    tokio::task::spawn_local(async move {
+        let resolve = async |name: &mut Pending| {
+            if let Some(question) = batch::name_at(&body, name.at as usize).and_then(question)
+                && let Some(miss) = name.miss.take()
+            {
+                let outcome = worker.resolve(view, &question, miss).await;
+                name.item = Some(outcome.finish().item());
+            }
+        };
+        let missing = pending.iter_mut().filter(|name| name.miss.is_some());
+        worker.pace.run_all(missing, resolve).await;
+        send_second(number, &pending, Code::Failure, &responder);
+        record_wait(Now::read().since(now));
+        drop(memory);
+    });
+}
+
+#[inline]
+fn question(text: &[u8]) -> Option<Question> {
+    Name::from_host(text).map(|name| Question::new(name, rtype::A))
+}
+
+fn waiting_bytes(pending: &[Pending]) -> usize {
+    let aliases = pending
+        .iter()
+        .filter(|name| matches!(name.miss, Some(Miss::Alias(_))));
+    TASK_BYTES + pending.len().min(MAX_OPEN) * OPEN_NAME_BYTES + aliases.count() * ALIAS_BYTES
+}
+
+/// Sends the second reply, in which the names that have no answer get the code `unanswered`.
+fn send_second(number: u32, pending: &[Pending], unanswered: Code, responder: &Responder) {
+    let items = pending
+        .iter()
+        .map(|name| (name.index, name.item.unwrap_or(unanswered.into())));
+    responder.send(|out| batch::write_second(out, number, items));
+}

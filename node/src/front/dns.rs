@@ -1,0 +1,111 @@
+//! DNS queries, from a client or through a router: a hit is answered at once, and a miss in a task.
+
+use std::rc::Rc;
+
+use shardns_proto::dns::{Extended, Query, Transport};
+use shardns_proto::link::Client;
+use shardns_server::Responder;
+use shardns_server::clock::Now;
+use shardns_server::observe::record_wait;
+use shardns_server::pool::Buffer;
+
+use super::worker::Worker;
+use crate::resolve::{Outcome, Request};
+
+#[inline]
+pub(super) fn answer(
+    worker: &Rc<Worker>,
+    query: &Query<'_>,
+    client: Client,
+    now: Now,
+    responder: &Responder,
+) {
+    let settings = worker.settings();
+    let request = Request::new(&settings, client.address, &query.question, now);
+    let miss = match worker.look_up(&settings, &request) {
+        Ok(outcome) => return reply(&outcome, query, client.transport, responder),
+        Err(miss) => miss,
+    };
+    let Some(place) = worker.open_queries.take(1) else {
+        let outcome = worker.pipeline.fail(&request, Extended::OVERLOADED);
+        return reply(&outcome, query, client.transport, responder);
+    };
+    let worker = worker.clone();
+    let view = request.view;
+    let message = Buffer::copy_of(query.message);
+    let responder = responder.clone();
+    tokio::task::spawn_local(async move {
+        let Some(query) = Query::reread(&message) else {
+            return;
+        };
+        let outcome = worker.resolve(view, &query.question, miss).await;
+        reply(&outcome, &query, client.transport, &responder);
+        record_wait(Now::read().since(now));
+        drop(place);
+    });
+}
+
+#[inline]
+fn reply(outcome: &Outcome, query: &Query<'_>, transport: Transport, responder: &Responder) {
+    responder.send_reusable(outcome.reuse(), |out| {
+        outcome.finish().write(out, query, transport)
+    });
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use shardns_cache::{Key, ViewId};
+    use shardns_proto::dns::Edns;
+    use shardns_server::limits::Budget;
+    use shardns_server::observe::Counter;
+    use shardns_server::stream::Outbox;
+    use shardns_server::{Gate, Workers};
+
+    use super::*;
+    use crate::front::worker::WorkerParts;
+    use crate::testing::{address_answer, config, pipeline, question};
+
+    #[test]
+    fn a_hit_allocates_nothing() {
+        /// More than LIRS buffers, and few enough for their replies to fit the outbox's first buffer.
+        const HITS: usize = 40;
+        let question = question("www.example");
+        let pipeline = pipeline(&config());
+        let fresh = address_answer(&question, 300);
+        let key = Key::new(ViewId::default(), &question);
+        pipeline
+            .store
+            .cache
+            .insert(&key, &fresh.bytes, fresh.ttl, 1, 0);
+        let parts = WorkerParts {
+            pipeline: Arc::new(pipeline),
+            open_queries: Budget::new(0, Counter::LimitOpenQueries),
+            bulk_misses: 1,
+            instance: 0,
+        };
+        let workers =
+            Workers::start(1, Gate::new(&config()), move || Worker::new(parts.clone())).unwrap();
+
+        let run = workers.spawn(move |front| async move {
+            let mut message = Vec::new();
+            question.write_query(&mut message, 7, Edns::On);
+            let client = Client {
+                address: [127, 0, 0, 1].into(),
+                transport: Transport::Udp,
+            };
+            let outbox = Rc::new(Outbox::default());
+            let responder = Responder::link(&outbox, 0, None);
+            let ask = || front.dns(&message, client, Now::default(), &responder);
+            // The first query fills the thread's buffer pool.
+            ask();
+            let one_reply = outbox.backlog();
+            assert!(one_reply > message.len() + 16, "the reply holds no address");
+            let allocations = allocation_counter::measure(|| (0..HITS).for_each(|_| ask()));
+            assert_eq!(outbox.backlog(), (HITS + 1) * one_reply);
+            allocations.count_total
+        });
+        assert_eq!(run.blocking_recv(), Ok(0));
+    }
+}

@@ -1,0 +1,169 @@
+//! The `Admin` service, which operators call. Any node answers for the whole cluster.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use shardns_cluster::{Member, Role, Scope, State, describe};
+use shardns_proto::grpc::admin_client::AdminClient;
+use shardns_proto::grpc::admin_server::Admin;
+use shardns_proto::grpc::{
+    ClusterStatus, DumpReply, DumpRequest, Empty, FlushReply, FlushRequest, LocateRequest,
+    Location, NodeRequest, StatusRequest, flush,
+};
+use shardns_server::clock::unix_millis;
+use tokio::time::timeout;
+use tokio_stream::StreamExt;
+use tonic::{Request, Response, Status};
+
+use super::call::{Replies, Reply, admit, parse_name};
+use super::dump::Dumper;
+use crate::flusher::Flusher;
+use crate::handoff::Mover;
+use crate::peers::Peers;
+use crate::phase::{Lifecycle, Phase};
+use crate::status::Reporter;
+
+/// One name has more entries than this only if someone asks for it under every type.
+const MAX_LOCATED: usize = 1000;
+
+pub(crate) struct AdminService {
+    pub(crate) peers: Arc<Peers>,
+    pub(crate) reporter: Arc<Reporter>,
+    pub(crate) dumper: Dumper,
+    pub(crate) flusher: Flusher,
+    pub(crate) mover: Arc<Mover>,
+    pub(crate) lifecycle: Lifecycle,
+    pub(crate) drain_grace: Duration,
+}
+
+#[tonic::async_trait]
+impl Admin for AdminService {
+    type DumpStream = Replies<DumpReply>;
+
+    async fn status(&self, request: Request<StatusRequest>) -> Reply<ClusterStatus> {
+        let status = if admit(request, Role::Admin)?.message.local {
+            self.reporter.local_status()
+        } else {
+            self.reporter.cluster_status().await
+        };
+        Ok(Response::new(status))
+    }
+
+    async fn locate(&self, request: Request<LocateRequest>) -> Reply<Location> {
+        let name = parse_name(&admit(request, Role::Admin)?.message.name)?;
+        let mut location = self.peers.gossip.view().table.locate(&name);
+        let mut replies = self.dumper.run(DumpRequest {
+            zone: name.to_string(),
+            exact: true,
+            local: false,
+        })?;
+        while let Some(reply) = replies.try_next().await? {
+            let room = MAX_LOCATED - location.cached.len();
+            location.cached.extend(reply.entries.into_iter().take(room));
+        }
+        Ok(Response::new(location))
+    }
+
+    async fn dump(&self, request: Request<DumpRequest>) -> Reply<Self::DumpStream> {
+        let request = admit(request, Role::Admin)?.message;
+        self.dumper.run(request).map(Response::new)
+    }
+
+    async fn flush(&self, request: Request<FlushRequest>) -> Reply<FlushReply> {
+        let scope = flush_scope(&admit(request, Role::Admin)?.message)?;
+        let gossip = &self.peers.gossip;
+        let update = gossip.with(|membership, _| membership.flush(&scope, unix_millis()));
+        let me = gossip.me();
+        let has_flushed = async |row: &Member| {
+            if row.name == me.name {
+                self.flusher.apply_and_save().await;
+                return true;
+            }
+            gossip.send(row.grpc, update.clone()).await.is_ok()
+        };
+        let view = gossip.view();
+        let members = view.base.iter().filter(|row| !row.is_tombstone());
+        let results = join_all(members.clone().map(has_flushed)).await;
+        let mut reply = FlushReply::default();
+        for (row, has_flushed) in members.zip(results) {
+            if has_flushed {
+                reply.flushed.push(row.name.clone());
+            } else {
+                reply.unreachable.push(row.name.clone());
+            }
+        }
+        Ok(Response::new(reply))
+    }
+
+    async fn drain(&self, request: Request<NodeRequest>) -> Reply<Empty> {
+        let row = self.find(&admit(request, Role::Admin)?.message.node)?;
+        let me = self.peers.gossip.me();
+        if row.name == me.name {
+            self.lifecycle.advance(Phase::Draining);
+            self.lifecycle.reached(Phase::Drained).await;
+            return Ok(Response::new(Empty {}));
+        }
+        if !row.is_up() || row.grpc == me.grpc {
+            return Err(Status::failed_precondition(format!(
+                "{} is not running",
+                row.name
+            )));
+        }
+        let mut client = AdminClient::new(self.peers.channel(&row));
+        let reply = client
+            .drain(NodeRequest {
+                node: row.name.clone(),
+            })
+            .await;
+        reply.map_err(|status| {
+            Status::aborted(format!("{} did not drain: {}", row.name, describe(&status)))
+        })
+    }
+
+    async fn remove(&self, request: Request<NodeRequest>) -> Reply<Empty> {
+        let row = self.find(&admit(request, Role::Admin)?.message.node)?;
+        let tombstone = row.with_state(State::Removed);
+        if timeout(self.drain_grace, self.mover.prepare_all(&tombstone))
+            .await
+            .is_err()
+        {
+            tracing::warn!(
+                "cluster.drain_grace has passed; the remaining entries move after the removal"
+            );
+        }
+        self.peers
+            .gossip
+            .with(|membership, now| membership.remove(&row.name, now));
+        Ok(Response::new(Empty {}))
+    }
+}
+
+impl AdminService {
+    /// The member whose name or gRPC address is `wanted`.
+    fn find(&self, wanted: &str) -> Result<Member, Status> {
+        let view = self.peers.gossip.view();
+        let members = view.base.iter().filter(|row| !row.is_tombstone());
+        let by_name = members.clone().find(|row| row.name == wanted);
+        let at_address = members.clone().filter(|row| row.grpc.to_string() == wanted);
+        if let Some(row) = by_name.or(at_address.max_by_key(|row| row.is_up())) {
+            return Ok(row.clone());
+        }
+        let names = members.map(|row| row.name.as_str()).collect::<Vec<_>>();
+        Err(Status::not_found(format!(
+            "there is no node {wanted:?}; the nodes are {}",
+            names.join(", ")
+        )))
+    }
+}
+
+fn flush_scope(request: &FlushRequest) -> Result<Scope, Status> {
+    match flush::Scope::try_from(request.scope) {
+        Ok(flush::Scope::All) if request.name.is_empty() => Ok(Scope::ALL),
+        Ok(flush::Scope::Zone) => parse_name(&request.name).map(Scope::Zone),
+        Ok(flush::Scope::Name) => parse_name(&request.name).map(Scope::Name),
+        _ => Err(Status::invalid_argument(
+            "the scope must be NAME or ZONE with a name, or ALL without",
+        )),
+    }
+}

@@ -1,0 +1,47 @@
+//! The `Gossip` service, through which the other nodes keep the membership with this one.
+
+use std::sync::Arc;
+
+use shardns_cluster::{Role, gossip};
+use shardns_proto::grpc::envelope::Body;
+use shardns_proto::grpc::gossip_server::Gossip;
+use shardns_proto::grpc::{Empty, Envelope, HelloReply, HelloRequest};
+use tonic::{Request, Response, Status};
+
+use super::call::{Reply, admit};
+use crate::flusher::Flusher;
+
+pub(crate) struct GossipService {
+    pub(crate) gossip: Arc<gossip::Gossip>,
+    pub(crate) flusher: Flusher,
+}
+
+#[tonic::async_trait]
+impl Gossip for GossipService {
+    async fn hello(&self, request: Request<HelloRequest>) -> Reply<HelloReply> {
+        let hello = admit(request, Role::Node)?.message;
+        self.gossip.check_cluster(&hello.cluster)?;
+        Ok(Response::new(self.gossip.introduce()))
+    }
+
+    async fn send(&self, request: Request<Envelope>) -> Reply<Empty> {
+        let envelope = admit(request, Role::Node)?.message;
+        self.gossip.check_cluster(&envelope.cluster)?;
+        let Ok(from) = envelope.from.parse() else {
+            return Err(Status::invalid_argument(
+                "the sender's address is malformed",
+            ));
+        };
+        // A kind of message that this release does not know arrives without a body.
+        let Some(body) = envelope.body else {
+            return Ok(Response::new(Empty {}));
+        };
+        let has_flushes = matches!(&body, Body::Update(shared) if !shared.flushes.is_empty());
+        self.gossip
+            .with(|membership, now| membership.receive(from, body, now));
+        if has_flushes {
+            self.flusher.apply_and_save().await;
+        }
+        Ok(Response::new(Empty {}))
+    }
+}

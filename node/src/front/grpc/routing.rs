@@ -1,0 +1,75 @@
+//! The `Routing` service, through which routers watch the table.
+
+use std::sync::Arc;
+
+use shardns_cluster::gossip::Gossip;
+use shardns_cluster::{HEARTBEAT, Member, Role, Table};
+use shardns_proto::grpc::routing_server::Routing;
+use shardns_proto::grpc::{ClusterStatus, Empty, RouterStatus, Shared, TableUpdate, WatchRequest};
+use tonic::{Request, Response, Status};
+
+use super::call::{Admitted, Replies, Reply, Sender, admit, stream};
+use crate::phase::{Lifecycle, Phase};
+use crate::status::{Reporter, Stats};
+
+pub(crate) struct RoutingService {
+    pub(crate) gossip: Arc<Gossip>,
+    pub(crate) lifecycle: Lifecycle,
+    pub(crate) stats: Arc<Stats>,
+    pub(crate) reporter: Arc<Reporter>,
+}
+
+#[tonic::async_trait]
+impl Routing for RoutingService {
+    type WatchStream = Replies<TableUpdate>;
+
+    async fn watch(&self, request: Request<WatchRequest>) -> Reply<Self::WatchStream> {
+        let Admitted { caller, message } = admit(request, Role::Router)?;
+        self.gossip.check_cluster(&message.cluster)?;
+        if self.lifecycle.phase() != Phase::Serving {
+            return Err(Status::unavailable("the node is starting or shutting down"));
+        }
+        let is_named = shardns_proto::is_member_name(&message.router);
+        let status = RouterStatus {
+            name: if is_named {
+                message.router
+            } else {
+                String::new()
+            },
+            address: caller.to_string(),
+            watching: self.gossip.me().name,
+        };
+        let gossip = self.gossip.clone();
+        let stats = self.stats.clone();
+        Ok(Response::new(stream(async move |updates| {
+            let number = rand::random();
+            stats.routers.lock().insert(number, status);
+            let result = send_tables(&gossip, &updates).await;
+            stats.routers.lock().remove(&number);
+            result
+        })))
+    }
+
+    async fn overview(&self, request: Request<Empty>) -> Reply<ClusterStatus> {
+        admit(request, Role::Router)?;
+        Ok(Response::new(self.reporter.overview().await))
+    }
+}
+
+/// Sends the table at once and after each change, with heartbeats between, until the router has gone.
+async fn send_tables(gossip: &Gossip, updates: &Sender<TableUpdate>) -> Result<(), Status> {
+    let mut changes = gossip.changes();
+    let mut sent: Option<Arc<Table>> = None;
+    loop {
+        let table = gossip.view().table.clone();
+        let is_new = sent.is_none_or(|sent| !Arc::ptr_eq(&sent, &table));
+        let rows = is_new.then(|| Shared {
+            members: table.nodes().iter().map(Member::to_wire).collect(),
+            ..Shared::default()
+        });
+        updates.send(TableUpdate { table: rows }).await?;
+        sent = Some(table);
+        // A heartbeat is due if nothing changes.
+        let _ = tokio::time::timeout(HEARTBEAT, changes.changed()).await;
+    }
+}

@@ -1,0 +1,11 @@
+//! The ways in: DNS, batches, the link and gRPC. Each turns its messages into requests for the pipeline.
+
+mod batch;
+mod dns;
+pub(crate) mod grpc;
+pub(crate) mod link;
+mod pace;
+mod service;
+mod worker;
+
+pub(crate) use worker::{Worker, WorkerParts};

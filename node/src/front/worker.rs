@@ -1,0 +1,150 @@
+//! A node's worker: it runs requests through the pipeline, and does the waiting and fetching for it.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use shardns_cache::ViewId;
+use shardns_proto::dns::Question;
+use shardns_server::clock::Now;
+use shardns_server::limits::Budget;
+use tokio::time::timeout;
+
+use super::pace::Pace;
+use crate::resolve::{Begun, Fetch, Lookup, Miss, Outcome, Pipeline, Request};
+use crate::settings::Settings;
+use crate::upstream::{Failure, Upstreams, loops};
+
+/// What the workers of a node share.
+#[derive(Clone)]
+pub(crate) struct WorkerParts {
+    pub(crate) pipeline: Arc<Pipeline>,
+    /// The DNS queries that wait, bounded by `limits.open_queries`.
+    pub(crate) open_queries: Arc<Budget>,
+    /// The most names of batches that one worker may have with the upstreams.
+    pub(crate) bulk_misses: usize,
+    /// This process's number in the cluster, which its loop probes carry.
+    pub(crate) instance: u64,
+}
+
+pub(crate) struct Worker {
+    pub(super) pipeline: Arc<Pipeline>,
+    pub(super) open_queries: Arc<Budget>,
+    pub(super) pace: Pace,
+    upstreams: Rc<Upstreams>,
+    instance: u64,
+}
+
+impl Worker {
+    pub(crate) fn new(parts: WorkerParts) -> Rc<Self> {
+        Rc::new(Self {
+            pipeline: parts.pipeline,
+            open_queries: parts.open_queries,
+            pace: Pace::new(parts.bulk_misses),
+            upstreams: Rc::default(),
+            instance: parts.instance,
+        })
+    }
+
+    #[inline]
+    pub(super) fn settings(&self) -> arc_swap::Guard<Arc<Settings>> {
+        self.pipeline.store.settings.load()
+    }
+
+    /// The outcome of `request`, if that takes no waiting.
+    #[inline]
+    pub(super) fn look_up(
+        self: &Rc<Self>,
+        settings: &Settings,
+        request: &Request<'_>,
+    ) -> Result<Outcome, Miss> {
+        match self.pipeline.look_up(settings, request) {
+            Lookup::Done(outcome) => Ok(outcome),
+            Lookup::DoneAndRefresh(outcome, fetch) => {
+                self.start(fetch);
+                Ok(outcome)
+            }
+            Lookup::Miss(miss) => Err(miss),
+        }
+    }
+
+    /// Finishes what [`Self::look_up`] could not.
+    pub(super) async fn resolve(
+        self: &Rc<Self>,
+        view: ViewId,
+        question: &Question,
+        miss: Miss,
+    ) -> Outcome {
+        let request = Request {
+            view,
+            question,
+            now: Now::read(),
+        };
+        self.wait(request, self.pipeline.begin(&request, miss))
+            .await
+    }
+
+    /// Resolves a name of the warm start unless it is cached, and says whether there is an answer now.
+    pub(crate) async fn warm(self: &Rc<Self>, question: &Question) -> bool {
+        let resolve = || {
+            let request = Request {
+                view: ViewId::default(),
+                question,
+                now: Now::read(),
+            };
+            self.wait(request, self.pipeline.board(&request, &Miss::Absent))
+        };
+        self.pace.run(resolve).await.is_answer()
+    }
+
+    async fn wait(self: &Rc<Self>, request: Request<'_>, begun: Begun) -> Outcome {
+        if let Some(fetch) = begun.fetch {
+            self.start(fetch);
+        }
+        let waiting = match begun.outcome {
+            Ok(outcome) => return outcome,
+            Err(waiting) => waiting,
+        };
+        let landing = &waiting.flight.result;
+        // The timer is boxed so that a plain miss does not carry it.
+        if let Some(stale_at) = waiting.stale_at
+            && Box::pin(timeout(stale_at.remaining(), landing.wait()))
+                .await
+                .is_err()
+            && let Some(outcome) = self
+                .pipeline
+                .lose_patience(&request.at(Now::read()), &waiting)
+        {
+            return outcome;
+        }
+        let result = landing.wait().await;
+        self.pipeline
+            .conclude(&request.at(Now::read()), &waiting, result)
+    }
+
+    /// Fetches in a task of its own, so that the flight lands even if its first client gives up.
+    fn start(self: &Rc<Self>, fetch: Fetch) {
+        tokio::task::spawn_local(self.clone().fetch(fetch));
+    }
+
+    async fn fetch(self: Rc<Self>, fetch: Fetch) {
+        // They are read after the flight began, so that a reload either is seen here or voids the flight.
+        let settings = self.pipeline.store.settings.load_full();
+        let flight = &fetch.flight;
+        let result = match settings.route(flight.view, &flight.question.name) {
+            Some(route) => {
+                let result = self
+                    .upstreams
+                    .fetch(route, &settings.trust, &flight.question)
+                    .await;
+                // A query that loops comes back and joins its own flight.
+                if result == Err(Failure::Silent) && flight.askers() > 1 {
+                    loops::check(&self.upstreams, route, &settings.trust, self.instance);
+                }
+                result
+            }
+            // A reload has taken the view away.
+            None => Err(Failure::Overloaded),
+        };
+        self.pipeline.land(&settings, fetch, result, Now::read());
+    }
+}

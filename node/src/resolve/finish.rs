@@ -1,0 +1,126 @@
+//! The last step: an outcome gets its TTLs and flags, and takes the form that its protocol needs.
+
+use shardns_proto::batch::{Code, Item};
+use shardns_proto::dns::{
+    self, Answer, Authority, Extended, Query, Question, TextRecord, Transport, Ttl, rcode,
+};
+use shardns_server::Reuse;
+
+use super::outcome::{Origin, Outcome};
+
+/// The TTL of an expired answer (RFC 8767 4).
+const STALE_TTL: u32 = 30;
+/// A router keeps a reply for 1 second, and the seconds that are left have been rounded down.
+const REUSABLE_FOR: u32 = 2;
+
+/// An outcome with all that a reply shows of it.
+pub(crate) enum Finished<'a> {
+    Answer {
+        answer: Answer<'a>,
+        ttl: Ttl,
+        note: Option<Extended>,
+        authority: Authority,
+    },
+    Error {
+        rcode: u16,
+        why: Extended,
+    },
+}
+
+impl Outcome {
+    #[inline]
+    pub(crate) fn finish(&self) -> Finished<'_> {
+        let (entry, origin) = match *self {
+            Self::Answer { ref entry, origin } => (entry, origin),
+            Self::Error { rcode, why } => return Finished::Error { rcode, why },
+        };
+        let Some(answer) = Answer::parse(entry) else {
+            return Finished::Error {
+                rcode: rcode::SERVFAIL,
+                why: Extended::BAD_LOCAL_DATA,
+            };
+        };
+        let ttl = match origin {
+            Origin::Cache { age, .. } => Ttl::Aged(age),
+            Origin::Upstream | Origin::Local => Ttl::Aged(0),
+            Origin::Stale => Ttl::Fixed(STALE_TTL),
+        };
+        let authority = match origin {
+            Origin::Local => Authority::Local,
+            _ => Authority::Upstream,
+        };
+        let note = (origin == Origin::Stale).then_some(Extended::STALE);
+        Finished::Answer {
+            answer,
+            ttl,
+            note,
+            authority,
+        }
+    }
+
+    /// Whether a router may give the reply to other clients.
+    #[inline]
+    pub(crate) fn reuse(&self) -> Reuse {
+        match self {
+            Self::Answer {
+                origin:
+                    Origin::Cache {
+                        left: REUSABLE_FOR..,
+                        ..
+                    },
+                ..
+            } => Reuse::ForASecond,
+            _ => Reuse::Never,
+        }
+    }
+}
+
+impl Finished<'_> {
+    /// Appends the DNS reply to `query`.
+    #[inline]
+    pub(crate) fn write(&self, out: &mut Vec<u8>, query: &Query<'_>, transport: Transport) {
+        match *self {
+            Self::Answer {
+                ref answer,
+                ttl,
+                note,
+                authority,
+            } => {
+                dns::write_reply(out, query, transport, answer, ttl, note, authority);
+            }
+            Self::Error { rcode, why } => dns::write_empty(out, query, rcode, Some(why)),
+        }
+    }
+
+    /// The four bytes that stand for it in a reply of the batch protocol.
+    #[inline]
+    pub(crate) fn item(&self) -> Item {
+        match *self {
+            Self::Answer { ref answer, .. } => Item::from(answer),
+            Self::Error {
+                rcode: rcode::NXDOMAIN,
+                ..
+            } => Code::NoSuchName.into(),
+            Self::Error {
+                why: Extended::OVERLOADED | Extended::FLOOD_LIMITED,
+                ..
+            } => Code::Refused.into(),
+            Self::Error { .. } => Code::Failure.into(),
+        }
+    }
+
+    pub(crate) fn rcode(&self) -> u16 {
+        match self {
+            Self::Answer { answer, .. } => answer.rcode(),
+            Self::Error { rcode, .. } => *rcode,
+        }
+    }
+
+    /// The answer section as text, or `None` if it is malformed.
+    pub(crate) fn records(&self, question: &Question) -> Option<Vec<TextRecord>> {
+        match self {
+            Self::Answer { answer, ttl, .. } => dns::answer_records(question, answer, *ttl),
+            Self::Error { .. } => Some(Vec::new()),
+        }
+    }
+}

@@ -1,0 +1,19 @@
+//! The pipeline that every question goes through, whichever protocol brought it.
+//!
+//! Nothing here touches a socket or reads a clock. `pipeline.rs` is the place to start.
+
+mod finish;
+mod flights;
+mod outcome;
+mod pipeline;
+mod policy;
+mod request;
+mod shield;
+mod store;
+
+pub(crate) use flights::Fetch;
+pub(crate) use outcome::Outcome;
+pub(crate) use pipeline::{Begun, Lookup, Miss, Pipeline};
+pub(crate) use request::Request;
+pub(crate) use shield::Shields;
+pub(crate) use store::Store;

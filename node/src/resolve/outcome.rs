@@ -1,0 +1,56 @@
+//! What the pipeline has decided to tell a client.
+
+use shardns_proto::dns::{Extended, rcode};
+use shardns_server::pool::Buffer;
+
+/// An answer or an error. `finish.rs` turns it into a reply.
+pub(crate) enum Outcome {
+    Answer {
+        /// The records in the entry format. The buffer is pooled, so a hit allocates nothing.
+        entry: Buffer,
+        origin: Origin,
+    },
+    Error {
+        rcode: u16,
+        why: Extended,
+    },
+}
+
+/// Where an answer came from, which decides its TTLs and flags.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// It was fetched `age` seconds ago, and expires in `left` seconds.
+    Cache { age: u32, left: u32 },
+    /// It has just been fetched.
+    Upstream,
+    /// It has expired, and the upstreams give nothing newer.
+    Stale,
+    /// It is from a hosts file or a zone file.
+    Local,
+}
+
+impl Outcome {
+    #[inline]
+    pub(super) fn answer(entry: &[u8], origin: Origin) -> Self {
+        let entry = Buffer::copy_of(entry);
+        Self::Answer { entry, origin }
+    }
+
+    pub(super) fn servfail(why: Extended) -> Self {
+        Self::Error {
+            rcode: rcode::SERVFAIL,
+            why,
+        }
+    }
+
+    pub(super) fn nxdomain(why: Extended) -> Self {
+        Self::Error {
+            rcode: rcode::NXDOMAIN,
+            why,
+        }
+    }
+
+    pub(crate) fn is_answer(&self) -> bool {
+        matches!(self, Self::Answer { .. })
+    }
+}

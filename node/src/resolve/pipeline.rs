@@ -1,0 +1,511 @@
+//! The steps from a request to its outcome: local data, policies, the cache, the shield, a flight.
+//!
+//! [`Pipeline::look_up`] is all that a hit needs. A miss goes on to [`Pipeline::begin`], waits for its
+//! flight, and ends in [`Pipeline::conclude`]. The caller does the waiting and the fetching.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use shardns_cache::shield::Ruling;
+use shardns_cache::{Found, Key, Millis};
+use shardns_proto::dns::{Answer, CLASS_IN, Extended, Fresh, Question, rcode};
+use shardns_server::clock::Now;
+use shardns_server::observe::Counter;
+
+use super::finish::Finished;
+use super::flights::{Boarding, Fetch, Flight};
+use super::outcome::{Origin, Outcome};
+use super::policy;
+use super::request::Request;
+use super::shield::Shields;
+use super::store::Store;
+use crate::local::{self, Alias, LocalAnswer};
+use crate::settings::Settings;
+use crate::upstream::{Failure, loops};
+
+/// How long a client waits for a fresh answer while an expired one is held (RFC 8767 5).
+const STALE_AFTER: Duration = Duration::from_millis(1800);
+
+/// What is known of a request without waiting.
+pub(crate) enum Lookup {
+    Done(Outcome),
+    /// A hit on a popular entry that is about to expire. Nobody waits for the fetch.
+    DoneAndRefresh(Outcome, Fetch),
+    Miss(Miss),
+}
+
+/// Why a request cannot be answered at once.
+pub(crate) enum Miss {
+    Absent,
+    /// An expired answer is held, and may be given if the upstreams fail or are slow.
+    Expired,
+    /// Local aliases lead to a name that is not local.
+    Alias(Box<Alias>),
+}
+
+/// How a miss goes on.
+pub(crate) struct Begun {
+    /// The upstreams must be asked this.
+    pub(crate) fetch: Option<Fetch>,
+    /// The outcome if it is known already, and else what to wait for.
+    pub(crate) outcome: Result<Outcome, Waiting>,
+}
+
+/// A request that waits for a flight.
+pub(crate) struct Waiting {
+    pub(crate) flight: Arc<Flight>,
+    /// If the flight has not landed by then, [`Pipeline::lose_patience`] may have an answer.
+    pub(crate) stale_at: Option<Now>,
+    /// The flight is for the target of these aliases.
+    alias: Option<Box<Alias>>,
+}
+
+/// Whether an expired answer may be given out although no failure of its upstreams is on record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Expired {
+    Withhold,
+    Give,
+}
+
+pub(crate) struct Pipeline {
+    pub(crate) store: Arc<Store>,
+    pub(crate) shields: Arc<Shields>,
+    /// Whether the process with this instance number is a member of the cluster.
+    pub(crate) is_member: Box<dyn Fn(u64) -> bool + Send + Sync>,
+}
+
+impl Pipeline {
+    /// Answers from local data, a policy or the cache, if any of them can.
+    #[inline]
+    pub(crate) fn look_up(&self, settings: &Settings, request: &Request<'_>) -> Lookup {
+        if !settings.local.is_empty()
+            && let Some(answer) = settings.local.answer(request.question)
+        {
+            return local_lookup(answer);
+        }
+        if let Some(outcome) = policy::check(settings, request) {
+            return Lookup::Done(outcome);
+        }
+        self.look_up_cache(settings, request)
+    }
+
+    /// Puts a miss on a flight, unless it is refused or has been answered meanwhile.
+    pub(crate) fn begin(&self, request: &Request<'_>, miss: Miss) -> Begun {
+        let Miss::Alias(alias) = miss else {
+            return self.pass_shield(request, &miss);
+        };
+        let target = Request {
+            question: &alias.target,
+            ..*request
+        };
+        let Begun { fetch, outcome } = match self.look_up(&self.store.settings.load(), &target) {
+            Lookup::Done(outcome) => Begun::done(outcome),
+            Lookup::DoneAndRefresh(outcome, fetch) => Begun {
+                fetch: Some(fetch),
+                outcome: Ok(outcome),
+            },
+            Lookup::Miss(miss) => self.pass_shield(&target, &miss),
+        };
+        let outcome = match outcome {
+            Ok(outcome) => Ok(after_aliases(request.question, &alias, outcome)),
+            Err(waiting) => Err(Waiting {
+                alias: Some(alias),
+                ..waiting
+            }),
+        };
+        Begun { fetch, outcome }
+    }
+
+    /// Puts a request on a flight whatever local data, the policies and the shield would say.
+    pub(crate) fn board(&self, request: &Request<'_>, miss: &Miss) -> Begun {
+        // Another flight may have landed since the look-up.
+        let is_cached = || {
+            let is_fresh = |found: Found<'_>| matches!(found, Found::Fresh { .. });
+            request.question.class == CLASS_IN
+                && self
+                    .store
+                    .cache
+                    .peek(&request.key(), request.now.millis(), is_fresh)
+        };
+        let mut fetch = None;
+        let flight = match self
+            .store
+            .flights
+            .board(request.view, request.question, 1, is_cached)
+        {
+            Boarding::Started(started) => fetch.insert(started).flight.clone(),
+            Boarding::Joined(flight) => flight,
+            Boarding::AlreadyCached => {
+                return Begun::done(self.fail(request, Extended::CACHED_ERROR));
+            }
+            Boarding::Refused => return Begun::done(self.fail(request, Extended::OVERLOADED)),
+        };
+        let stale_at = matches!(miss, Miss::Expired).then(|| request.now + STALE_AFTER);
+        Begun {
+            fetch,
+            outcome: Err(Waiting {
+                flight,
+                stale_at,
+                alias: None,
+            }),
+        }
+    }
+
+    /// The answer for a client that has waited until `stale_at`, if one is still held.
+    pub(crate) fn lose_patience(
+        &self,
+        request: &Request<'_>,
+        waiting: &Waiting,
+    ) -> Option<Outcome> {
+        let outcome = self.held(&waiting.target(request))?;
+        Some(waiting.complete(request, outcome))
+    }
+
+    /// The outcome of a request whose flight has landed with `result`.
+    pub(crate) fn conclude(
+        &self,
+        request: &Request<'_>,
+        waiting: &Waiting,
+        result: &Result<Fresh, Failure>,
+    ) -> Outcome {
+        let outcome = match result {
+            Ok(fresh) => Outcome::answer(&fresh.bytes, Origin::Upstream),
+            Err(failure) => self.fail(&waiting.target(request), (*failure).into()),
+        };
+        waiting.complete(request, outcome)
+    }
+
+    /// Gives whatever answer is held, even an expired one, or else SERVFAIL.
+    pub(crate) fn fail(&self, request: &Request<'_>, why: Extended) -> Outcome {
+        self.held(request).unwrap_or_else(|| {
+            Counter::Failures.add();
+            Outcome::servfail(why)
+        })
+    }
+
+    /// Stores what the upstreams said, and wakes those who wait for it. `settings` are those that the
+    /// upstreams were taken from.
+    pub(crate) fn land(
+        &self,
+        settings: &Settings,
+        fetch: Fetch,
+        result: Result<Fresh, Failure>,
+        now: Now,
+    ) {
+        let Flight { view, question, .. } = &*fetch.flight;
+        let has_pattern = result.as_ref().is_ok_and(denies_the_name)
+            && settings.route(*view, &question.name).is_some_and(|route| {
+                self.shields
+                    .note_nxdomain(&question.name, route.source, now)
+            });
+        let cache = &self.store.cache;
+        let now = now.millis();
+        self.store.flights.land(fetch, result, |flight, result| {
+            if flight.question.class != CLASS_IN {
+                return;
+            }
+            let key = Key::new(flight.view, &flight.question);
+            match result {
+                Ok(fresh) => {
+                    // A flood pattern stands for the name, so the name needs no entry of its own.
+                    let ttl = if has_pattern { 0 } else { fresh.ttl };
+                    cache.insert(&key, &fresh.bytes, ttl, flight.askers(), now);
+                }
+                Err(Failure::Overloaded) => {}
+                Err(_) => {
+                    let stale_for = if settings.serve_stale {
+                        settings.max_stale
+                    } else {
+                        0
+                    };
+                    let usable_since = now - Millis::from(stale_for) * 1000;
+                    cache.insert_failure(&key, settings.failure_ttl, usable_since, now);
+                }
+            }
+        });
+    }
+
+    #[inline]
+    fn look_up_cache(&self, settings: &Settings, request: &Request<'_>) -> Lookup {
+        if request.question.class != CLASS_IN {
+            return Lookup::Miss(Miss::Absent);
+        }
+        let mut wants_refresh = false;
+        let found = self
+            .store
+            .cache
+            .get(&request.key(), request.now.millis(), |found| {
+                match found {
+                    Found::Fresh { refresh, .. } => {
+                        Counter::Hits.add();
+                        wants_refresh = refresh;
+                    }
+                    _ => Counter::Misses.add(),
+                }
+                usable(found, settings, Expired::Withhold)
+            });
+        match found {
+            Ok(outcome) if wants_refresh && settings.refresh => self.refresh(request, outcome),
+            Ok(outcome) => Lookup::Done(outcome),
+            Err(miss) => Lookup::Miss(miss),
+        }
+    }
+
+    #[cold]
+    fn refresh(&self, request: &Request<'_>, outcome: Outcome) -> Lookup {
+        match self
+            .store
+            .flights
+            .board(request.view, request.question, 0, || false)
+        {
+            Boarding::Started(fetch) => {
+                Counter::Refreshes.add();
+                Lookup::DoneAndRefresh(outcome, fetch)
+            }
+            _ => Lookup::Done(outcome),
+        }
+    }
+
+    /// Keeps loop probes and floods from the upstreams, and boards the rest.
+    fn pass_shield(&self, request: &Request<'_>, miss: &Miss) -> Begun {
+        if let Some(mark) = loops::answer(request.question, &self.is_member) {
+            return Begun::done(Outcome::answer(&mark.bytes, Origin::Upstream));
+        }
+        match self.shields.judge(request, &self.store) {
+            Ruling::Pass => self.board(request, miss),
+            Ruling::Block => {
+                Counter::ShieldBlocked.add();
+                Begun::done(Outcome::nxdomain(Extended::FLOOD_BLOCKED))
+            }
+            Ruling::Limit => {
+                Counter::ShieldLimited.add();
+                Begun::done(Outcome::servfail(Extended::FLOOD_LIMITED))
+            }
+        }
+    }
+
+    /// The answer that the cache holds, fresh or expired. It does not count as a use.
+    fn held(&self, request: &Request<'_>) -> Option<Outcome> {
+        if request.question.class != CLASS_IN {
+            return None;
+        }
+        let settings = self.store.settings.load();
+        let read = |found: Found<'_>| usable(found, &settings, Expired::Give);
+        let found = self
+            .store
+            .cache
+            .peek(&request.key(), request.now.millis(), read);
+        found.ok().filter(Outcome::is_answer)
+    }
+}
+
+impl Begun {
+    fn done(outcome: Outcome) -> Self {
+        Self {
+            fetch: None,
+            outcome: Ok(outcome),
+        }
+    }
+}
+
+impl Waiting {
+    /// The request that the flight is for, which is the client's own unless local aliases lead to it.
+    fn target(&self, request: &Request<'_>) -> Request<'_> {
+        Request {
+            view: request.view,
+            question: &self.flight.question,
+            now: request.now,
+        }
+    }
+
+    /// Turns the outcome for the flight's question into that for the client's.
+    fn complete(&self, request: &Request<'_>, outcome: Outcome) -> Outcome {
+        match &self.alias {
+            Some(alias) => after_aliases(request.question, alias, outcome),
+            None => outcome,
+        }
+    }
+}
+
+fn local_lookup(answer: LocalAnswer) -> Lookup {
+    Counter::Local.add();
+    match answer {
+        LocalAnswer::Answer(fresh) => Lookup::Done(Outcome::answer(&fresh.bytes, Origin::Local)),
+        LocalAnswer::Alias(alias) => Lookup::Miss(Miss::Alias(alias)),
+        LocalAnswer::Broken => Lookup::Done(Outcome::servfail(Extended::BAD_LOCAL_DATA)),
+    }
+}
+
+/// What of `found` may be given out.
+#[inline]
+fn usable(found: Found<'_>, settings: &Settings, expired: Expired) -> Result<Outcome, Miss> {
+    match found {
+        Found::Fresh { answer, .. } if answer.rcode() == rcode::SERVFAIL => {
+            Ok(Outcome::servfail(Extended::CACHED_ERROR))
+        }
+        Found::Fresh {
+            answer, age, left, ..
+        } => Ok(Outcome::answer(answer.bytes(), Origin::Cache { age, left })),
+        Found::Stale {
+            answer,
+            expired_for,
+            failing,
+        } if settings.serve_stale && expired_for < settings.max_stale => {
+            if expired == Expired::Withhold && !failing {
+                return Err(Miss::Expired);
+            }
+            Counter::Stale.add();
+            Ok(Outcome::answer(answer.bytes(), Origin::Stale))
+        }
+        Found::Stale { .. } | Found::Absent => Err(Miss::Absent),
+    }
+}
+
+/// Puts the local aliases that lead from `question` in front of the outcome for their target.
+fn after_aliases(question: &Question, alias: &Alias, outcome: Outcome) -> Outcome {
+    let spliced = match outcome.finish() {
+        Finished::Answer { answer, ttl, .. } => local::splice(question, alias, &answer, ttl),
+        Finished::Error { rcode, why } => return Outcome::Error { rcode, why },
+    };
+    match spliced {
+        Some(fresh) => Outcome::answer(&fresh.bytes, Origin::Upstream),
+        None => Outcome::servfail(Extended::BAD_LOCAL_DATA),
+    }
+}
+
+/// Whether the answer says that the name itself does not exist, and not just the target of its alias.
+fn denies_the_name(fresh: &Fresh) -> bool {
+    Answer::parse(&fresh.bytes)
+        .is_some_and(|answer| answer.rcode() == rcode::NXDOMAIN && !answer.proves_name())
+}
+
+#[cfg(test)]
+mod tests {
+    use shardns_cache::ViewId;
+
+    use super::*;
+    use crate::testing::{address_answer, config, pipeline, question};
+
+    const TTL: u32 = 100;
+
+    fn request(question: &Question, second: u64) -> Request<'_> {
+        Request {
+            view: ViewId::default(),
+            question,
+            now: Now::from_millis(second * 1000),
+        }
+    }
+
+    fn look_up(pipeline: &Pipeline, request: &Request<'_>) -> Lookup {
+        pipeline.look_up(&pipeline.store.settings.load(), request)
+    }
+
+    fn miss(pipeline: &Pipeline, request: &Request<'_>) -> (Fetch, Waiting) {
+        let Lookup::Miss(miss) = look_up(pipeline, request) else {
+            panic!("it was no miss");
+        };
+        let begun = pipeline.begin(request, miss);
+        (begun.fetch.unwrap(), begun.outcome.err().unwrap())
+    }
+
+    fn fetch(
+        pipeline: &Pipeline,
+        request: &Request<'_>,
+        result: Result<Fresh, Failure>,
+    ) -> Outcome {
+        let (fetch, waiting) = miss(pipeline, request);
+        pipeline.land(&pipeline.store.settings.load(), fetch, result, request.now);
+        pipeline.conclude(request, &waiting, waiting.flight.result.get().unwrap())
+    }
+
+    /// A pipeline that fetched `question` at second 0.
+    fn warm(question: &Question) -> Pipeline {
+        let pipeline = pipeline(&config());
+        let outcome = fetch(
+            &pipeline,
+            &request(question, 0),
+            Ok(address_answer(question, TTL)),
+        );
+        assert_eq!(origin(&outcome), Some(Origin::Upstream));
+        pipeline
+    }
+
+    fn origin(outcome: &Outcome) -> Option<Origin> {
+        match outcome {
+            Outcome::Answer { origin, .. } => Some(*origin),
+            Outcome::Error { .. } => None,
+        }
+    }
+
+    #[test]
+    fn a_hit_ages_and_a_late_one_is_refreshed_once() {
+        let question = question("a.example");
+        let pipeline = warm(&question);
+        let Lookup::Done(outcome) = look_up(&pipeline, &request(&question, 40)) else {
+            panic!("it was no plain hit");
+        };
+        assert_eq!(origin(&outcome), Some(Origin::Cache { age: 40, left: 59 }));
+        let late = request(&question, 95);
+        assert!(matches!(
+            look_up(&pipeline, &late),
+            Lookup::DoneAndRefresh(..)
+        ));
+        assert!(matches!(look_up(&pipeline, &late), Lookup::Done(_)));
+    }
+
+    #[test]
+    fn an_expired_answer_is_given_only_when_the_upstream_is_slow_or_fails() {
+        let question = question("a.example");
+        let pipeline = warm(&question);
+        let expired = request(&question, 200);
+        let (slow, waiting) = miss(&pipeline, &expired);
+        assert_eq!(waiting.stale_at, Some(expired.now + STALE_AFTER));
+        let outcome = pipeline.lose_patience(&expired, &waiting).unwrap();
+        assert_eq!(origin(&outcome), Some(Origin::Stale));
+
+        pipeline.land(
+            &pipeline.store.settings.load(),
+            slow,
+            Err(Failure::Silent),
+            expired.now,
+        );
+        let Lookup::Done(outcome) = look_up(&pipeline, &request(&question, 201)) else {
+            panic!("a client had to wait for an upstream that has just failed");
+        };
+        assert_eq!(origin(&outcome), Some(Origin::Stale));
+    }
+
+    #[test]
+    fn a_failure_is_cached_unless_it_is_this_nodes_own() {
+        let question = question("a.example");
+        let pipeline = pipeline(&config());
+        fetch(&pipeline, &request(&question, 0), Err(Failure::Overloaded));
+        fetch(&pipeline, &request(&question, 0), Err(Failure::Silent));
+        let cached = look_up(&pipeline, &request(&question, 4));
+        assert!(matches!(
+            cached,
+            Lookup::Done(Outcome::Error {
+                why: Extended::CACHED_ERROR,
+                ..
+            })
+        ));
+        let (_, waiting) = miss(&pipeline, &request(&question, 6));
+        assert_eq!(waiting.stale_at, None);
+    }
+
+    #[test]
+    fn a_policy_answers_ahead_of_the_cache() {
+        let mut config = config();
+        config.filter.invalid_hostnames = true;
+        let pipeline = pipeline(&config);
+        let stopped = look_up(&pipeline, &request(&question("a!.example"), 0));
+        assert!(matches!(
+            stopped,
+            Lookup::Done(Outcome::Error {
+                why: Extended::NOT_A_HOST,
+                ..
+            })
+        ));
+        miss(&pipeline, &request(&question("a.example"), 0));
+    }
+}

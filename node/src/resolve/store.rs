@@ -1,0 +1,107 @@
+//! The cache, and all that must change together with it when a flush or a reload comes.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use shardns_cache::{Cache, Record, Verdict, ViewId};
+use shardns_cluster::{FlushLog, Scope};
+use shardns_proto::dns::Question;
+use shardns_server::clock::Now;
+use shardns_server::config::Limits;
+use tokio::sync::RwLock;
+
+use super::flights::Flights;
+use crate::settings::Settings;
+
+pub(crate) struct Store {
+    /// The settings under which the entries were fetched.
+    pub(crate) settings: ArcSwap<Settings>,
+    pub(crate) cache: Cache,
+    /// The answers that are on their way into the cache.
+    pub(crate) flights: Flights,
+    /// The flushes that the cache has had. Whoever imports or exports entries holds this for reading.
+    pub(crate) flushed: RwLock<FlushLog>,
+}
+
+impl Store {
+    pub(crate) fn new(
+        settings: Settings,
+        cache: Cache,
+        flushed: FlushLog,
+        limits: &Limits,
+    ) -> Self {
+        Self {
+            settings: ArcSwap::from_pointee(settings),
+            cache,
+            flights: Flights::new(limits),
+            flushed: RwLock::new(flushed),
+        }
+    }
+
+    /// Applies the flushes of `log` that the cache has not had. It blocks while it does so.
+    pub(crate) fn catch_up(&self, log: &FlushLog, now: Now) {
+        let mut flushed = self.flushed.blocking_write();
+        let mut merged = flushed.clone();
+        merged.merge(&log.to_wire());
+        let scopes = merged.since(&flushed);
+        let removed = self.remove(&scopes, now);
+        *flushed = merged;
+        tracing::info!(flushes = scopes.len(), entries = removed, "flushed");
+    }
+
+    /// Puts `new` in force, and drops the entries whose upstreams it changes. It returns their number,
+    /// and blocks while it works.
+    pub(crate) fn replace_settings(&self, new: Settings, now: Now) -> u64 {
+        let new = Arc::new(new);
+        // No hand-off may store an entry that it has checked against the old settings.
+        let no_imports = self.flushed.blocking_write();
+        let old = self.settings.swap(new.clone());
+        drop(no_imports);
+
+        let is_outdated = |view: ViewId, question: &Question| match (
+            old.route(view, &question.name),
+            new.route(view, &question.name),
+        ) {
+            (Some(old), Some(new)) => !old.source.has_same_upstreams(new.source),
+            (None, None) => false,
+            _ => true,
+        };
+        self.flights.void(is_outdated);
+        let mut dropped = 0;
+        self.cache.scan_all(now.millis(), |record| {
+            if !is_outdated(record.view, &record.question) {
+                return Verdict::Keep;
+            }
+            dropped += 1;
+            Verdict::Remove
+        });
+        dropped
+    }
+
+    /// Removes what `scopes` cover, and returns the number of entries.
+    fn remove(&self, scopes: &[Scope], now: Now) -> u64 {
+        let is_covered =
+            |question: &Question| scopes.iter().any(|scope| scope.covers(&question.name));
+        // Queries in flight go first: one that ended later would put its answer back.
+        self.flights.void(|_, question| is_covered(question));
+        let mut removed = 0;
+        let mut remove = |record: &Record<'_>| {
+            if !is_covered(&record.question) {
+                return Verdict::Keep;
+            }
+            removed += 1;
+            Verdict::Remove
+        };
+        for scope in scopes {
+            match scope {
+                Scope::Name(name) => self.cache.visit_name(name, now.millis(), &mut remove),
+                Scope::Zone(_) => {
+                    // One scan serves all the scopes.
+                    self.cache.scan_all(now.millis(), &mut remove);
+                    break;
+                }
+            }
+        }
+        removed
+    }
+}

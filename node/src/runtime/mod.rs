@@ -1,0 +1,13 @@
+//! A node's start, reloads, upkeep and shutdown. This is the only place that sees every part.
+
+mod address;
+mod leave;
+mod parts;
+mod reload;
+mod shutdown;
+mod start;
+mod upkeep;
+mod warm;
+
+pub use parts::eviction_policy;
+pub use start::{check, run};

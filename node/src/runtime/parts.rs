@@ -1,0 +1,204 @@
+//! Builds the parts of a node, and hands each what it needs.
+
+use std::sync::Arc;
+
+use shardns_cache::{Cache, Policy, Sizing};
+use shardns_cluster::gossip::Gossip;
+use shardns_cluster::{Channels, FlushLog, Identity, Member};
+use shardns_proto::grpc::envelope::Body;
+use shardns_server::Workers;
+use shardns_server::config::{self, Config};
+use shardns_server::limits::Budget;
+use shardns_server::observe::{Counter, Meter};
+
+use crate::flusher::Flusher;
+use crate::front::grpc::{
+    AdminService, Dumper, GossipService, HandoffService, ResolverService, RoutingService, Services,
+};
+use crate::front::{Worker, WorkerParts};
+use crate::handoff::Mover;
+use crate::peers::Peers;
+use crate::phase::Lifecycle;
+use crate::resolve::{Pipeline, Shields, Store};
+use crate::settings::Settings;
+use crate::state::{Restored, StateDir};
+use crate::status::{Reporter, Stats};
+
+/// Batches may take 1 in so many of `limits.misses_in_flight`. The rest is kept for single queries.
+const BULK_SHARE: usize = 2;
+
+pub(super) struct Parts {
+    /// The configuration as it was at the start. What can be reloaded is in the store's settings.
+    pub(super) config: Config,
+    pub(super) state: Option<Arc<StateDir>>,
+    pub(super) store: Arc<Store>,
+    pub(super) shields: Arc<Shields>,
+    pub(super) open_queries: Arc<Budget>,
+    pub(super) gossip: Arc<Gossip>,
+    pub(super) peers: Arc<Peers>,
+    pub(super) mover: Arc<Mover>,
+    pub(super) lifecycle: Lifecycle,
+    pub(super) stats: Arc<Stats>,
+}
+
+impl Parts {
+    /// Loads what the state directory holds. It starts no task.
+    pub(super) fn assemble(
+        config: Config,
+        settings: Settings,
+        identity: &Identity,
+        me: Member,
+    ) -> anyhow::Result<Self> {
+        let state = config
+            .state_dir
+            .as_deref()
+            .map(StateDir::open)
+            .transpose()?;
+        let Restored { cache, flushed } = match &state {
+            Some(state) => state.load_snapshot(sizing(&config), &settings),
+            None => Restored {
+                cache: Cache::new(sizing(&config)),
+                flushed: FlushLog::default(),
+            },
+        };
+
+        let address = me.grpc;
+        let remove_dead_after = config.cluster.remove_dead_after.0.map(|after| after.0);
+        let gossip = Gossip::new(
+            config.cluster.name.clone(),
+            me,
+            remove_dead_after,
+            identity.clone(),
+        );
+        let stored = state
+            .as_ref()
+            .and_then(|state| state.load_cluster(gossip.cluster()));
+        for shared in stored.into_iter().chain([flushed.to_wire()]) {
+            gossip.with(|membership, now| membership.receive(address, Body::Update(shared), now));
+        }
+
+        let store = Arc::new(Store::new(settings, cache, flushed, &config.limits));
+        let peers = Arc::new(Peers::new(gossip.clone(), Channels::new(identity.clone())));
+        let lifecycle = Lifecycle::default();
+        let mover = Mover::new(
+            store.clone(),
+            peers.clone(),
+            lifecycle.clone(),
+            &config.cluster,
+        );
+        Ok(Self {
+            state: state.map(Arc::new),
+            store,
+            shields: Arc::new(Shields::new(&config.shield)),
+            open_queries: Budget::new(config.limits.open_queries, Counter::LimitOpenQueries),
+            gossip,
+            peers,
+            mover: Arc::new(mover),
+            lifecycle,
+            stats: Arc::default(),
+            config,
+        })
+    }
+
+    pub(super) fn for_workers(&self) -> WorkerParts {
+        let gossip = self.gossip.clone();
+        let is_member = move |instance| {
+            gossip
+                .view()
+                .base
+                .iter()
+                .any(|row| row.instance == instance)
+        };
+        let pipeline = Pipeline {
+            store: self.store.clone(),
+            shields: self.shields.clone(),
+            is_member: Box::new(is_member),
+        };
+        WorkerParts {
+            pipeline: Arc::new(pipeline),
+            open_queries: self.open_queries.clone(),
+            bulk_misses: self.config.limits.misses_in_flight / BULK_SHARE / self.config.workers(),
+            instance: self.gossip.me().instance,
+        }
+    }
+
+    pub(super) fn flusher(&self) -> Flusher {
+        Flusher {
+            store: self.store.clone(),
+            gossip: self.gossip.clone(),
+            state: self.state.clone(),
+        }
+    }
+
+    pub(super) fn reporter(&self, meter: Meter) -> Reporter {
+        Reporter {
+            store: self.store.clone(),
+            shields: self.shields.clone(),
+            peers: self.peers.clone(),
+            stats: self.stats.clone(),
+            lifecycle: self.lifecycle.clone(),
+            open_queries: self.open_queries.clone(),
+            meter,
+            max_memory: self.config.cache.max_memory.0,
+            overview: Default::default(),
+        }
+    }
+
+    pub(super) fn services(
+        &self,
+        reporter: &Arc<Reporter>,
+        workers: &Arc<Workers<Worker>>,
+    ) -> Services {
+        Services {
+            gossip: GossipService {
+                gossip: self.gossip.clone(),
+                flusher: self.flusher(),
+            },
+            handoff: HandoffService {
+                gossip: self.gossip.clone(),
+                store: self.store.clone(),
+                shields: self.shields.clone(),
+                mover: self.mover.clone(),
+            },
+            routing: RoutingService {
+                gossip: self.gossip.clone(),
+                lifecycle: self.lifecycle.clone(),
+                stats: self.stats.clone(),
+                reporter: reporter.clone(),
+            },
+            admin: AdminService {
+                peers: self.peers.clone(),
+                reporter: reporter.clone(),
+                dumper: Dumper {
+                    store: self.store.clone(),
+                    peers: self.peers.clone(),
+                },
+                flusher: self.flusher(),
+                mover: self.mover.clone(),
+                lifecycle: self.lifecycle.clone(),
+                drain_grace: self.config.cluster.drain_grace.0,
+            },
+            resolver: ResolverService {
+                workers: workers.clone(),
+            },
+        }
+    }
+}
+
+/// The cache's policy for a configured one.
+pub fn eviction_policy(policy: config::Policy) -> Policy {
+    match policy {
+        config::Policy::Lirs => Policy::Lirs,
+        config::Policy::Lru => Policy::Lru,
+        config::Policy::Heat => Policy::Heat,
+    }
+}
+
+fn sizing(config: &Config) -> Sizing {
+    Sizing {
+        max_memory: config.cache.max_memory.bytes(),
+        max_entries: config.cache.max_entries,
+        policy: eviction_policy(config.cache.policy),
+        standby_percent: config.cluster.standby_percent,
+    }
+}
