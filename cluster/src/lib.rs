@@ -16,4 +16,4 @@ pub use connect::{Channels, describe, resolve};
 pub use flush::{FlushLog, Scope};
 pub use identity::{Connection, Identity, IdentityError, Role, TlsFiles};
 pub use table::{Placement, Table};
-pub use watch::{HEARTBEAT, Watch};
+pub use watch::{HEARTBEAT, Watch, WatchEnd, WatchSchedule, WatchStep};
