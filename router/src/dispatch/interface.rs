@@ -1,0 +1,113 @@
+//! The types that pass between a dispatcher and whatever drives it.
+
+use std::net::SocketAddr;
+use std::{fmt, io};
+
+use shardns_proto::link::BadFrame;
+use shardns_server::config::Config;
+
+/// A place to write whole messages to: the way back to a client, or the outbox of a link. A clone
+/// writes to the same place.
+pub trait Sink: Clone {
+    /// Queues the message that `write` appends. It must not call back into the dispatcher.
+    fn send(&self, write: impl FnOnce(&mut Vec<u8>));
+}
+
+/// The part of the configuration that a dispatcher needs.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// The name of the cluster, which each node must give in its hello.
+    pub cluster: String,
+    /// The most queries and batch shares that may be open on one link.
+    pub link_queue: usize,
+    /// The number of hot answers to keep, which is at least 1, or `None` to keep none.
+    pub hot_answers: Option<usize>,
+}
+
+impl From<&Config> for Settings {
+    fn from(config: &Config) -> Self {
+        let hot_answers = &config.hot_answers;
+        Self {
+            cluster: config.cluster.name.clone(),
+            link_queue: config.limits.link_queue,
+            hot_answers: hot_answers.enabled.then_some(hot_answers.entries),
+        }
+    }
+}
+
+/// Names one connection to a node. A dispatcher never gives two connections the same ID.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkId {
+    /// Tells apart the links that have had the same slot.
+    pub(super) serial: u64,
+    pub(super) slot: usize,
+}
+
+/// What a dispatcher asks its driver to do.
+#[derive(Debug)]
+pub enum Action<O> {
+    /// Connect to a node, and report what arrives or why the connection ended.
+    Connect {
+        /// The ID to report under.
+        link: LinkId,
+        /// The node's link port.
+        address: SocketAddr,
+        /// The dispatcher writes the bytes for the node here. The hello is there already.
+        outbox: O,
+    },
+    /// Drop the connection and its unsent bytes. Every link ends with this action, also one whose
+    /// failure the driver reported.
+    Close(LinkId),
+    /// Publish these figures, for readiness and metrics.
+    Report(LinkCounts),
+}
+
+/// How many nodes of the table have said hello on a link that is still open.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LinkCounts {
+    /// The number of those that the table holds as live.
+    pub live: usize,
+    /// The number of them all, live or dead.
+    pub usable: usize,
+}
+
+/// Why a link ended.
+#[derive(Debug)]
+pub enum LinkError {
+    /// The connection could not be made, or broke.
+    Io(io::Error),
+    /// The node closed the connection.
+    Closed,
+    /// The node did not answer a ping or the hello in time.
+    Silent,
+    /// The node has left the table, and nothing is open on its link.
+    Unused,
+    /// The node sent bytes that are not a frame.
+    BadFrame(BadFrame),
+    /// The node's hello names another cluster or version.
+    Foreign,
+    /// The node sent a frame that only routers send, or a reply before its hello.
+    OutOfTurn,
+    /// The node replied with a tag that is not open.
+    UnknownTag,
+    /// The node's reply does not fit the batch share that it was sent.
+    BadBatchReply,
+}
+
+impl fmt::Display for LinkError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Io(error) => return error.fmt(f),
+            Self::BadFrame(error) => return error.fmt(f),
+            Self::Closed => "the node closed it",
+            Self::Silent => "the node is silent",
+            Self::Unused => "the node has left the table",
+            Self::Foreign => "the node is of another cluster, or speaks another version",
+            Self::OutOfTurn => "a frame out of turn",
+            Self::UnknownTag => "a reply to nothing",
+            Self::BadBatchReply => "a malformed batch reply",
+        })
+    }
+}
+
+impl std::error::Error for LinkError {}
