@@ -1,8 +1,22 @@
 //! Compiles the gRPC definitions without a system `protoc`.
 
-fn main() -> Result<(), Box<dyn std::error::Error>> {
-    use protox::prost::Message;
+use std::path::PathBuf;
 
+use protox::prost::Message;
+
+/// The commands print these messages as JSON.
+const SERIALIZED: [&str; 8] = [
+    "ClusterStatus",
+    "NodeStatus",
+    "RouterStatus",
+    "UpstreamStatus",
+    "PatternStatus",
+    "Traffic",
+    "Location",
+    "CachedEntry",
+];
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=shardns");
     let files = [
         "shardns/v1/cluster.proto",
@@ -10,21 +24,12 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         "shardns/v1/resolver.proto",
     ];
     let descriptors = protox::compile(files, ["."])?;
-    let out = std::path::PathBuf::from(std::env::var("OUT_DIR")?);
+    let out = PathBuf::from(std::env::var("OUT_DIR")?);
     std::fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
     let mut builder = tonic_prost_build::configure();
-    for name in [
-        "ClusterStatus",
-        "NodeStatus",
-        "RouterStatus",
-        "UpstreamStatus",
-        "PatternStatus",
-        "Traffic",
-        "Location",
-        "CachedEntry",
-    ] {
-        builder =
-            builder.type_attribute(format!(".shardns.v1.{name}"), "#[derive(serde::Serialize)]");
+    for name in SERIALIZED {
+        let path = format!(".shardns.v1.{name}");
+        builder = builder.type_attribute(path, "#[derive(serde::Serialize)]");
     }
     Ok(builder.compile_fds(descriptors)?)
 }

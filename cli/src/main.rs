@@ -1,17 +1,23 @@
 //! The `shardns` binary: every role and every operator command.
 
+mod address;
 mod commands;
 mod lab;
+mod output;
 
 use std::io;
+use std::net::{SocketAddr, UdpSocket};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use commands::{admin, bench, certs, check, query, replay, status};
 use shardns_server::config::{RoleArgs, Source, Upstream};
 
-/// With glibc's allocator, the short-lived state of misses leaves as much in holes as the entries themselves take.
+use crate::commands::{admin, bench, certs, check, query, replay, status};
+use crate::output::{OutputClosed, print};
+
+/// With glibc's allocator, the short-lived state of misses leaves as much in holes as the
+/// entries themselves take.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
@@ -61,7 +67,7 @@ enum Command {
     /// Answer every query with made-up records, as `lab --offline` does
     MadeUpUpstream {
         #[arg(value_name = "IP:PORT")]
-        listen: std::net::SocketAddr,
+        listen: SocketAddr,
     },
 }
 
@@ -81,18 +87,13 @@ struct NodeArgs {
 }
 
 fn main() -> ExitCode {
-    let Cli {
-        command,
-        exit_with_parent,
-    } = Cli::parse();
-    if exit_with_parent {
-        std::thread::spawn(|| {
-            std::process::exit(io::copy(&mut io::stdin(), &mut io::sink()).is_err().into())
-        });
+    let cli = Cli::parse();
+    if cli.exit_with_parent {
+        std::thread::spawn(exit_when_input_closes);
     }
-    match run(command) {
+    match run(cli.command) {
         Ok(()) => ExitCode::SUCCESS,
-        Err(error) if error.is::<commands::OutputClosed>() => ExitCode::SUCCESS,
+        Err(error) if error.is::<OutputClosed>() => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");
             ExitCode::FAILURE
@@ -102,43 +103,51 @@ fn main() -> ExitCode {
 
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Lab(args) => commands::block_on(lab::run(args)),
-        Command::Node(NodeArgs {
-            role,
-            name,
-            upstream,
-            state_dir,
-        }) => {
-            let mut source = Source::new(role);
-            source.flag("--name", "name", name);
-            source.flag(
-                "--upstream",
-                "upstreams",
-                Some(upstream).filter(|upstreams| !upstreams.is_empty()),
-            );
-            source.flag("--state-dir", "state_dir", state_dir);
-            shardns_node::run(source)
-        }
+        Command::Lab(args) => block_on(lab::run(args)),
+        Command::Node(args) => run_node(args),
         Command::Router(role) => shardns_router::run(Source::new(role)),
-        Command::Query(args) => query::run(args),
+        Command::Query(args) => query::run(&args),
         Command::Bench(args) => bench::run(&args),
-        Command::Status(args) => commands::block_on(status::run(args)),
-        Command::Locate(args) => commands::block_on(admin::locate(args)),
-        Command::Flush(args) => commands::block_on(admin::flush(*args)),
-        Command::Dump(args) => commands::block_on(admin::dump(args)),
-        Command::Drain(args) => commands::block_on(admin::drain(args)),
-        Command::Remove(args) => commands::block_on(admin::remove(args)),
+        Command::Status(args) => block_on(status::run(args)),
+        Command::Locate(args) => block_on(admin::locate(args)),
+        Command::Flush(args) => block_on(admin::flush(*args)),
+        Command::Dump(args) => block_on(admin::dump(args)),
+        Command::Drain(args) => block_on(admin::drain(args)),
+        Command::Remove(args) => block_on(admin::remove(args)),
         Command::Replay(args) => replay::run(&args),
         Command::Check(args) => check::run(args),
         Command::Certs(args) => certs::run(&args),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "shardns", &mut script);
-            commands::print(String::from_utf8(script)?)
+            print(String::from_utf8(script)?)
         }
         Command::MadeUpUpstream { listen } => {
             eprintln!("Every answer from {listen} is made up.");
-            lab::made_up::serve(&std::net::UdpSocket::bind(listen)?)
+            lab::made_up::serve(&UdpSocket::bind(listen)?)
         }
+    }
+}
+
+fn run_node(args: NodeArgs) -> anyhow::Result<()> {
+    let upstreams = Some(args.upstream).filter(|upstreams| !upstreams.is_empty());
+    let mut source = Source::new(args.role);
+    source.flag("--name", "name", args.name);
+    source.flag("--upstream", "upstreams", upstreams);
+    source.flag("--state-dir", "state_dir", args.state_dir);
+    shardns_node::run(source)
+}
+
+fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    runtime.block_on(command)
+}
+
+fn exit_when_input_closes() {
+    match io::copy(&mut io::stdin(), &mut io::sink()) {
+        Ok(_) => std::process::exit(0),
+        Err(_) => std::process::exit(1),
     }
 }

@@ -8,7 +8,7 @@ use shardns_proto::grpc::{
 };
 
 use super::connect::Connect;
-use super::print;
+use crate::output::print;
 
 /// How long a router may keep a hot answer.
 const HOT_ANSWERS_LAST: Duration = Duration::from_secs(1);
@@ -61,24 +61,15 @@ pub(crate) struct Node {
     connect: Connect,
 }
 
-pub(crate) async fn locate(
-    Locate {
-        name,
-        json,
-        connect,
-    }: Locate,
-) -> anyhow::Result<()> {
-    let found = connect
-        .open()?
-        .call(async |mut admin| {
-            admin
-                .locate(LocateRequest {
-                    name: name.to_string(),
-                })
-                .await
-        })
+pub(crate) async fn locate(args: Locate) -> anyhow::Result<()> {
+    let request = LocateRequest {
+        name: args.name.to_string(),
+    };
+    let admin = args.connect.open()?;
+    let found = admin
+        .call(async |mut client| client.locate(request).await)
         .await?;
-    if json {
+    if args.json {
         return print(serde_json::to_string_pretty(&found)?);
     }
     let level = match found.level {
@@ -86,98 +77,72 @@ pub(crate) async fn locate(
         1 => "1".into(),
         level => format!("{level}, because {} is dead", found.home),
     };
-    let node = |name: &str| {
-        if name.is_empty() {
-            "none".to_owned()
-        } else {
-            name.into()
-        }
-    };
-    print(format_args!(
-        "name     {}\nchunk    {}\nvariant  {}\nlevel    {level}",
-        found.name, found.chunk, found.variant
-    ))?;
-    print(format_args!(
-        "owner    {}\nstandby  {}",
-        node(&found.owner),
-        node(&found.standby)
-    ))?;
-    print(if found.cached.is_empty() {
-        "cached   nothing"
-    } else {
-        "cached"
-    })?;
-    found
-        .cached
-        .iter()
-        .try_for_each(|entry| print(format_args!("  {}", describe(entry))))
+    print(format_args!("name     {}", found.name))?;
+    print(format_args!("chunk    {}", found.chunk))?;
+    print(format_args!("variant  {}", found.variant))?;
+    print(format_args!("level    {level}"))?;
+    print(format_args!("owner    {}", name_or_none(&found.owner)))?;
+    print(format_args!("standby  {}", name_or_none(&found.standby)))?;
+    if found.cached.is_empty() {
+        return print("cached   nothing");
+    }
+    print("cached")?;
+    for entry in &found.cached {
+        print(format_args!("  {}", describe(entry)))?;
+    }
+    Ok(())
 }
 
-pub(crate) async fn flush(
-    Flush {
-        name,
-        zone,
-        connect,
-        all: _,
-    }: Flush,
-) -> anyhow::Result<()> {
-    let (scope, name) = match (name, zone) {
-        (Some(name), _) => (flush::Scope::Name, name.to_string()),
-        (_, Some(zone)) => (flush::Scope::Zone, zone.to_string()),
-        (None, None) => (flush::Scope::All, String::new()),
-    };
-    let reply = connect
-        .open()?
-        .call(async |mut admin| {
-            admin
-                .flush(FlushRequest {
-                    scope: scope.into(),
-                    name,
-                })
-                .await
-        })
+pub(crate) async fn flush(args: Flush) -> anyhow::Result<()> {
+    let mut request = FlushRequest::default();
+    if let Some(name) = args.name {
+        request.set_scope(flush::Scope::Name);
+        request.name = name.to_string();
+    } else if let Some(zone) = args.zone {
+        request.set_scope(flush::Scope::Zone);
+        request.name = zone.to_string();
+    } else {
+        request.set_scope(flush::Scope::All);
+    }
+    let admin = args.connect.open()?;
+    let reply = admin
+        .call(async |mut client| client.flush(request).await)
         .await?;
-    // So that no client gets the old answer once this command has returned.
+    // The wait ensures that no client gets the old answer once this command has returned.
     tokio::time::sleep(HOT_ANSWERS_LAST).await;
     print(format_args!("flushed on {}", reply.flushed.join(", ")))?;
-    reply.unreachable.iter().try_for_each(|node| {
+    for node in &reply.unreachable {
         print(format_args!(
             "{node} did not answer, and will flush when it is back"
-        ))
-    })
+        ))?;
+    }
+    Ok(())
 }
 
-pub(crate) async fn dump(
-    Dump {
-        zone,
-        standby,
-        json,
-        connect,
-    }: Dump,
-) -> anyhow::Result<()> {
+pub(crate) async fn dump(args: Dump) -> anyhow::Result<()> {
     let request = DumpRequest {
-        zone: zone.map(|zone| zone.to_string()).unwrap_or_default(),
+        zone: args.zone.map(|zone| zone.to_string()).unwrap_or_default(),
         ..DumpRequest::default()
     };
-    let (admin, mut missing) = (connect.open()?, Vec::new());
+    let admin = args.connect.open()?;
     let mut replies = admin
-        .call(async |mut admin| admin.dump(request).await)
+        .call(async |mut client| client.dump(request).await)
         .await?;
+    let mut missing = Vec::new();
     while let Some(reply) = replies
         .message()
         .await
         .map_err(|status| admin.explain(&status))?
     {
-        for entry in reply
-            .entries
-            .iter()
-            .filter(|entry| standby || !entry.standby)
-        {
-            print(if json {
-                serde_json::to_string(entry)?
+        for entry in &reply.entries {
+            if entry.standby && !args.standby {
+                continue;
+            }
+            if args.json {
+                print(serde_json::to_string(entry)?)?;
             } else {
-                describe(entry)
-            })?;
+                print(describe(entry))?;
+            }
         }
         missing.extend(reply.unreachable);
     }
@@ -190,9 +155,10 @@ pub(crate) async fn dump(
 }
 
 pub(crate) async fn drain(Node { node, connect }: Node) -> anyhow::Result<()> {
-    connect
-        .open()?
-        .call(async |mut admin| admin.drain(NodeRequest { node: node.clone() }).await)
+    let request = NodeRequest { node: node.clone() };
+    let admin = connect.open()?;
+    admin
+        .call(async |mut client| client.drain(request).await)
         .await?;
     print(format_args!(
         "{node} has handed its entries over and is exiting"
@@ -200,45 +166,40 @@ pub(crate) async fn drain(Node { node, connect }: Node) -> anyhow::Result<()> {
 }
 
 pub(crate) async fn remove(Node { node, connect }: Node) -> anyhow::Result<()> {
-    connect
-        .open()?
-        .call(async |mut admin| admin.remove(NodeRequest { node: node.clone() }).await)
+    let request = NodeRequest { node: node.clone() };
+    let admin = connect.open()?;
+    admin
+        .call(async |mut client| client.remove(request).await)
         .await?;
     print(format_args!("{node} is removed from the table"))
 }
 
-/// One line, with tabs between the name, the type, the response code, the rest and each record.
+fn name_or_none(node: &str) -> &str {
+    if node.is_empty() { "none" } else { node }
+}
+
+/// Describes an entry on one line. Tabs separate the name, the type, the response code, the
+/// entry's state and each record.
 fn describe(entry: &CachedEntry) -> String {
-    let CachedEntry {
-        node,
-        view,
-        name,
-        r#type,
-        rcode,
-        ttl,
-        uses,
-        records,
-        ..
-    } = entry;
-    let view = if view.is_empty() {
-        String::new()
-    } else {
-        format!(" view={view}")
-    };
-    let marks = [
-        (entry.dnssec_ok, " do"),
-        (entry.checking_disabled, " cd"),
-        (entry.standby, " standby"),
-        (*ttl < 0, " expired"),
-    ];
-    let marks = marks
-        .iter()
-        .filter(|mark| mark.0)
-        .map(|mark| mark.1)
-        .collect::<String>();
-    let records = records
-        .iter()
-        .map(|record| format!("\t{record}"))
-        .collect::<String>();
-    format!("{name}\t{type}\t{rcode}\tnode={node} ttl={ttl} uses={uses}{view}{marks}{records}")
+    let mut state = format!("node={} ttl={} uses={}", entry.node, entry.ttl, entry.uses);
+    if !entry.view.is_empty() {
+        state += &format!(" view={}", entry.view);
+    }
+    if entry.dnssec_ok {
+        state += " do";
+    }
+    if entry.checking_disabled {
+        state += " cd";
+    }
+    if entry.standby {
+        state += " standby";
+    }
+    if entry.ttl < 0 {
+        state += " expired";
+    }
+    let mut line = format!("{}\t{}\t{}\t{state}", entry.name, entry.r#type, entry.rcode);
+    for record in &entry.records {
+        line += &format!("\t{record}");
+    }
+    line
 }

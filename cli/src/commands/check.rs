@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use anyhow::Context;
 use shardns_server::config::Source;
 
+use crate::output::print;
+
 #[derive(clap::Args)]
 pub(crate) struct Args {
     file: PathBuf,
@@ -22,20 +24,15 @@ enum Role {
     Router,
 }
 
-pub(crate) fn run(
-    Args {
-        file,
-        role,
-        syntax_only,
-    }: Args,
-) -> anyhow::Result<()> {
-    let config = Source::with_environment(Some(file.clone())).load()?;
+pub(crate) fn run(args: Args) -> anyhow::Result<()> {
+    let config = Source::with_environment(Some(args.file.clone())).load()?;
     shardns_server::observe::start_logging(&config.log);
-    let checked = match role {
-        _ if syntax_only => Ok(()),
-        Role::Node => shardns_node::check(&config),
-        Role::Router => shardns_router::check(&config),
-    };
-    checked.with_context(|| file.display().to_string())?;
-    super::print(format_args!("{}: ok", file.display()))
+    if !args.syntax_only {
+        let checked = match args.role {
+            Role::Node => shardns_node::check(&config),
+            Role::Router => shardns_router::check(&config),
+        };
+        checked.with_context(|| args.file.display().to_string())?;
+    }
+    print(format_args!("{}: ok", args.file.display()))
 }

@@ -1,6 +1,6 @@
 //! How the operator's commands reach a node's gRPC port.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use shardns_cluster::{Channels, Identity, Role, TlsFiles, describe};
@@ -8,6 +8,11 @@ use shardns_proto::grpc::admin_client::AdminClient;
 use shardns_server::config::Source;
 use tonic::transport::Channel;
 use tonic::{Code, Response, Status};
+
+use crate::address::{GRPC_PORT, server_address};
+
+/// The status of a large cluster can exceed gRPC's default limit of 4 MiB.
+const MAX_REPLY_BYTES: usize = 64 * 1024 * 1024;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
@@ -23,24 +28,23 @@ pub(super) struct Connect {
     config: Option<PathBuf>,
 }
 
+/// The admin service of one node.
 pub(super) struct Admin {
-    pub(super) address: SocketAddr,
+    address: SocketAddr,
     channels: Channels,
 }
 
 impl Connect {
     pub(super) fn open(self) -> anyhow::Result<Admin> {
         let config = Source::with_environment(self.config).load()?;
-        let reachable = |address: SocketAddr| match address.ip().is_unspecified() {
-            true => SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), address.port()),
-            false => address,
-        };
-        let address = match (
-            &self.server,
-            config.listen.grpc.addresses(config.bind).next(),
-        ) {
-            (None, Some(own)) => reachable(own),
-            (server, _) => super::server_address(server.as_deref().unwrap_or("127.0.0.1"), 1055)?,
+        let configured = config.listen.grpc.addresses(config.bind).next();
+        let address = match (&self.server, configured) {
+            (Some(server), _) => server_address(server, GRPC_PORT)?,
+            (None, Some(own)) if own.ip().is_unspecified() => {
+                (Ipv4Addr::LOCALHOST, own.port()).into()
+            }
+            (None, Some(own)) => own,
+            (None, None) => (Ipv4Addr::LOCALHOST, GRPC_PORT).into(),
         };
         let given = self
             .certs
@@ -49,10 +53,10 @@ impl Connect {
             .or(config.cluster_tls(None::<&str>)?)
             .map(TlsFiles::from);
         // The node decides what the certificate may do.
-        let identity = files
-            .map(|files| Identity::load(files, Role::Router))
-            .transpose()?
-            .unwrap_or_default();
+        let identity = match files {
+            Some(files) => Identity::load(files, Role::Router)?,
+            None => Identity::default(),
+        };
         Ok(Admin {
             address,
             channels: Channels::new(identity),
@@ -61,20 +65,23 @@ impl Connect {
 }
 
 impl Admin {
+    /// Makes one call, and explains its failure.
     pub(super) async fn call<T>(
         &self,
         call: impl AsyncFnOnce(AdminClient<Channel>) -> Result<Response<T>, Status>,
     ) -> anyhow::Result<T> {
-        let client =
-            AdminClient::new(self.channels.get(self.address)).max_decoding_message_size(64 << 20);
+        let client = AdminClient::new(self.channels.get(self.address))
+            .max_decoding_message_size(MAX_REPLY_BYTES);
         call(client)
             .await
             .map(Response::into_inner)
             .map_err(|status| self.explain(&status))
     }
 
+    /// Says what to do about a failed call, and drops the connection so that the next is fresh.
     pub(super) fn explain(&self, status: &Status) -> anyhow::Error {
-        let (address, why) = (self.address, describe(status));
+        let address = self.address;
+        let why = describe(status);
         self.channels.forget(address);
         match status.code() {
             Code::Unavailable => {

@@ -1,19 +1,34 @@
 //! Many DNS queries on one TCP connection.
 
 use std::collections::HashMap;
-use std::io::{BufReader, Read, Write};
+use std::io::{self, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
 use anyhow::Context;
-use shardns_proto::dns::{self, Name, Question, TextRecord};
+use shardns_proto::dns::{self, Edns, Name, Question, TextRecord};
 
-const WINDOW: usize = 128;
-const PATIENCE: Duration = Duration::from_secs(10);
+/// The most queries that await a reply. Their IDs are the numbers below this.
+const WINDOW: u16 = 128;
+/// A server has given up on its upstreams well before this.
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// The offset of the header byte that holds the response code (RFC 1035, section 4.1.1).
+const RCODE_AT: usize = 3;
+const RCODE_MASK: u8 = 0x0f;
 
 /// The response code and answer section of a reply.
-pub(super) fn read_reply(reply: &[u8]) -> Option<(u16, Vec<TextRecord>)> {
-    Some(((reply.get(3)? & 0xf).into(), dns::answer_section(reply)?))
+pub(super) struct Reply {
+    pub(super) rcode: u16,
+    pub(super) records: Vec<TextRecord>,
+}
+
+impl Reply {
+    pub(super) fn parse(message: &[u8]) -> Option<Self> {
+        Some(Self {
+            rcode: (message.get(RCODE_AT)? & RCODE_MASK).into(),
+            records: dns::answer_section(message)?,
+        })
+    }
 }
 
 /// Asks `server` for each name, and gives the replies to `each` as they come.
@@ -21,45 +36,47 @@ pub(super) fn resolve(
     server: SocketAddr,
     mut names: impl Iterator<Item = Name>,
     rtype: u16,
-    mut each: impl FnMut(&Name, u16, Vec<TextRecord>) -> anyhow::Result<()>,
+    mut each: impl FnMut(&Name, &Reply) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let context = || format!("no DNS reply from {server}");
-    let stream = TcpStream::connect_timeout(&server, PATIENCE).with_context(context)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    let no_reply = || format!("no DNS reply from {server}");
+    let not_dns = || format!("{server} does not speak DNS");
+    let stream = TcpStream::connect_timeout(&server, TIMEOUT).with_context(no_reply)?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     stream.set_nodelay(true)?;
-    let (mut replies, mut open, mut free) = (
-        BufReader::new(&stream),
-        HashMap::new(),
-        Vec::from_iter(0..WINDOW as u16),
-    );
+    let mut replies = BufReader::new(&stream);
+    let mut open = HashMap::new();
+    let mut free_ids = Vec::from_iter(0..WINDOW);
     loop {
-        while let Some((id, name)) = free.last().and_then(|&id| Some((id, names.next()?))) {
+        while let Some(&id) = free_ids.last()
+            && let Some(name) = names.next()
+        {
             let mut query = Vec::new();
-            Question::new(name.clone(), rtype).write_query(
-                &mut query,
-                id,
-                shardns_proto::dns::Edns::On,
-            );
-            (&stream)
-                .write_all(&[&(query.len() as u16).to_be_bytes(), &query[..]].concat())
-                .with_context(context)?;
-            free.pop();
+            Question::new(name.clone(), rtype).write_query(&mut query, id, Edns::On);
+            write_message(&stream, &query).with_context(no_reply)?;
+            free_ids.pop();
             open.insert(id, name);
         }
         if open.is_empty() {
             return Ok(());
         }
-        let mut length = [0; 2];
-        replies.read_exact(&mut length).with_context(context)?;
-        let mut reply = vec![0; u16::from_be_bytes(length).into()];
-        replies.read_exact(&mut reply).with_context(context)?;
-        let asked = reply
-            .first_chunk()
-            .and_then(|id| open.remove_entry(&u16::from_be_bytes(*id)));
-        let ((id, name), (rcode, records)) = asked
-            .zip(read_reply(&reply))
-            .with_context(|| format!("{server} does not speak DNS"))?;
-        free.push(id);
-        each(&name, rcode, records)?;
+        let message = read_message(&mut replies).with_context(no_reply)?;
+        let id = u16::from_be_bytes(*message.first_chunk().with_context(not_dns)?);
+        let name = open.remove(&id).with_context(not_dns)?;
+        let reply = Reply::parse(&message).with_context(not_dns)?;
+        free_ids.push(id);
+        each(&name, &reply)?;
     }
+}
+
+fn write_message(mut stream: &TcpStream, message: &[u8]) -> io::Result<()> {
+    let length = (message.len() as u16).to_be_bytes();
+    stream.write_all(&[&length, message].concat())
+}
+
+fn read_message(stream: &mut impl Read) -> io::Result<Vec<u8>> {
+    let mut length = [0; 2];
+    stream.read_exact(&mut length)?;
+    let mut message = vec![0; u16::from_be_bytes(length).into()];
+    stream.read_exact(&mut message)?;
+    Ok(message)
 }

@@ -1,6 +1,6 @@
-//! `query`.
+//! `query`: resolves names, and prints a line for each.
 
-use std::cell::RefCell;
+use std::cell::OnceCell;
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
@@ -9,9 +9,11 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 use shardns::{Answer, Client};
 use shardns_node::names::{Lines, NameList, Problem};
-use shardns_proto::dns::{self, Name, TextRecord, rcode};
+use shardns_proto::dns::{self, Name, rcode};
 
-use super::{plain_dns, print, server_address};
+use super::plain_dns::{self, Reply};
+use crate::address::{BATCH_PORT, DNS_PORT, server_address};
+use crate::output::{Format, print};
 
 /// A shorter list is done before a bar could be read.
 const LONG_LIST: u64 = 500;
@@ -45,149 +47,196 @@ fn parse_type(text: &str) -> Result<u16, &'static str> {
     dns::parse_type(text).ok_or("not a record type; write it like AAAA or TYPE65")
 }
 
-pub(crate) fn run(
-    Args {
-        names,
-        file,
-        server,
-        rtype,
-        json,
-    }: Args,
-) -> anyhow::Result<()> {
-    let list = file
-        .as_deref()
-        .map(|path| NameList::open(path).with_context(|| format!("cannot read {}", path.display())))
-        .transpose()?;
-    let (bar, failure) = (progress_bar(file.as_deref()), RefCell::new(None));
-    let fail = |error: anyhow::Error| _ = failure.borrow_mut().get_or_insert(error);
-    let path = file.unwrap_or_default();
-    let listed = list.into_iter().flatten().filter_map(|item| {
-        let report = |problem| match problem {
-            Problem::Io(error) => fail(
-                anyhow::Error::new(error).context(format!("cannot read all of {}", path.display())),
-            ),
-            bad => bar.suspend(|| eprintln!("{}: {bad}", path.display())),
-        };
-        item.map(|listed| listed.name.to_string())
-            .map_err(report)
-            .ok()
-    });
-    let show = |line: String| {
-        bar.inc(1);
-        if std::io::stdout().is_terminal() {
-            bar.suspend(|| print(line))
-        } else {
-            print(line)
-        }
+pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
+    let mut file = match &args.file {
+        Some(path) => Some(NameFile::open(path)?),
+        None => None,
     };
-    // Text that is no name goes as it is, escaped, and comes back as "not a host name".
-    let given = names.iter().map(|text| {
-        text.parse::<Name>().map_or_else(
-            |_| text.escape_default().to_string(),
-            |name| name.to_string(),
-        )
-    });
-    let all = given
+    let console = Console {
+        format: Format::from_json_flag(args.json),
+        bar: progress_bar(args.file.as_deref()),
+        failure: OnceCell::new(),
+    };
+    let given = args.names.iter().map(|text| normalize(text));
+    let listed = std::iter::from_fn(|| file.as_mut()?.next_name(&console));
+    let names = given
         .chain(listed)
-        .take_while(|_| failure.borrow().is_none());
-    if let Some(rtype) = rtype {
-        names.iter().try_for_each(|text| {
-            text.parse::<Name>()
-                .map(drop)
-                .with_context(|| format!("{text:?} is not a domain name"))
-        })?;
-        let each = |name: &Name, code, records: Vec<TextRecord>| {
-            show(describe_records(name, rtype, code, &records, json))
-        };
-        plain_dns::resolve(
-            server_address(&server, 1053)?,
-            all.filter_map(|name| name.parse().ok()),
-            rtype,
-            each,
-        )?;
-    } else {
-        let server = server_address(&server, 1054)?;
-        let resolved = Client::new(server).resolve(all, |answer| {
-            show(describe(&answer, json)).unwrap_or_else(fail)
-        });
-        resolved.with_context(|| {
-            format!("no batch reply from {server}; name a node or router with --server")
-        })?;
+        .take_while(|_| console.failure.get().is_none());
+    match args.rtype {
+        Some(rtype) => over_dns(args, rtype, names, &console)?,
+        None => over_batch(args, names, &console)?,
     }
-    bar.finish_and_clear();
-    failure.into_inner().map_or(Ok(()), Err)
+    console.finish()
 }
 
-/// On standard error, if that is a terminal.
+fn over_batch(
+    args: &Args,
+    names: impl Iterator<Item = String>,
+    console: &Console,
+) -> anyhow::Result<()> {
+    let server = server_address(&args.server, BATCH_PORT)?;
+    let resolved = Client::new(server).resolve(names, |answer| {
+        if let Err(error) = console.show(&describe_answer(&answer, console.format)) {
+            console.fail(error);
+        }
+    });
+    resolved.with_context(|| {
+        format!("no batch reply from {server}; name a node or router with --server")
+    })
+}
+
+fn over_dns(
+    args: &Args,
+    rtype: u16,
+    names: impl Iterator<Item = String>,
+    console: &Console,
+) -> anyhow::Result<()> {
+    for text in &args.names {
+        text.parse::<Name>()
+            .with_context(|| format!("{text:?} is not a domain name"))?;
+    }
+    let server = server_address(&args.server, DNS_PORT)?;
+    let names = names.filter_map(|name| name.parse().ok());
+    plain_dns::resolve(server, names, rtype, |name, reply| {
+        let text = match console.format {
+            Format::Text => reply_as_text(name, rtype, reply),
+            Format::Json => reply_as_json(name, rtype, reply),
+        };
+        console.show(&text)
+    })
+}
+
+/// Text that is no name goes as it is, escaped, and comes back as "not a host name".
+fn normalize(text: &str) -> String {
+    match text.parse::<Name>() {
+        Ok(name) => name.to_string(),
+        Err(_) => text.escape_default().to_string(),
+    }
+}
+
+/// The list that `--file` names.
+struct NameFile<'a> {
+    path: &'a Path,
+    list: NameList,
+}
+
+impl<'a> NameFile<'a> {
+    fn open(path: &'a Path) -> anyhow::Result<Self> {
+        let list =
+            NameList::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+        Ok(Self { path, list })
+    }
+
+    /// Reads on to the next name, and reports any problems on the way.
+    fn next_name(&mut self, console: &Console) -> Option<String> {
+        let path = self.path.display();
+        loop {
+            match self.list.next()? {
+                Ok(listed) => return Some(listed.name.to_string()),
+                Err(Problem::Io(error)) => {
+                    let context = format!("cannot read all of {path}");
+                    console.fail(anyhow::Error::new(error).context(context));
+                }
+                Err(bad) => console.bar.suspend(|| eprintln!("{path}: {bad}")),
+            }
+        }
+    }
+}
+
+/// Where the answers, the progress and the problems go.
+struct Console {
+    format: Format,
+    bar: ProgressBar,
+    /// The first error in reading or printing. No name is sent after it.
+    failure: OnceCell<anyhow::Error>,
+}
+
+impl Console {
+    /// Prints the outcome for one name.
+    fn show(&self, text: &str) -> anyhow::Result<()> {
+        self.bar.inc(1);
+        if std::io::stdout().is_terminal() {
+            self.bar.suspend(|| print(text))
+        } else {
+            print(text)
+        }
+    }
+
+    fn fail(&self, error: anyhow::Error) {
+        self.failure.get_or_init(|| error);
+    }
+
+    fn finish(self) -> anyhow::Result<()> {
+        self.bar.finish_and_clear();
+        match self.failure.into_inner() {
+            Some(error) => Err(error),
+            None => Ok(()),
+        }
+    }
+}
+
+/// Makes a bar on standard error. It is hidden unless that is a terminal and `file` is long.
 fn progress_bar(file: Option<&Path>) -> ProgressBar {
     let countable = file.filter(|path| path.is_file() && std::io::stderr().is_terminal());
-    let lines = countable
-        .and_then(|path| Lines::open(path).ok())
-        .map(|lines| lines.count() as u64);
-    let style =
-        ProgressStyle::with_template("{wide_bar} {human_pos} of {human_len} names, {eta} left");
-    match (lines, style) {
-        (Some(lines @ LONG_LIST..), Ok(style)) => ProgressBar::new(lines).with_style(style),
+    let Some(Ok(lines)) = countable.map(Lines::open) else {
+        return ProgressBar::hidden();
+    };
+    let count = lines.count() as u64;
+    match ProgressStyle::with_template("{wide_bar} {human_pos} of {human_len} names, {eta} left") {
+        Ok(style) if count >= LONG_LIST => ProgressBar::new(count).with_style(style),
         _ => ProgressBar::hidden(),
     }
 }
 
-fn describe(
-    &Answer {
-        name,
-        result,
-        cached,
-        ..
-    }: &Answer<'_>,
-    json: bool,
-) -> String {
-    match (result, json) {
-        (Ok(address), false) => format!("{name}\t{address}"),
-        (Err(code), false) => format!("{name}\terror: {code}"),
-        (Ok(address), true) => {
+fn describe_answer(answer: &Answer<'_>, format: Format) -> String {
+    let name = answer.name;
+    let cached = answer.cached;
+    match (format, answer.result) {
+        (Format::Text, Ok(address)) => format!("{name}\t{address}"),
+        (Format::Text, Err(code)) => format!("{name}\terror: {code}"),
+        (Format::Json, Ok(address)) => {
             json!({"name": name, "address": address, "cached": cached}).to_string()
         }
-        (Err(code), true) => {
-            json!({"name": name, "error": code.to_string(), "code": code as u8, "cached": cached})
-                .to_string()
+        (Format::Json, Err(code)) => {
+            let error = code.to_string();
+            json!({"name": name, "error": error, "code": code as u8, "cached": cached}).to_string()
         }
     }
 }
 
-fn describe_records(
-    name: &Name,
-    rtype: u16,
-    code: u16,
-    records: &[TextRecord],
-    json: bool,
-) -> String {
-    let (rtype, status) = (dns::type_name(rtype), dns::rcode_name(code));
-    if json {
-        let record = |TextRecord {
-                          name,
-                          rtype,
-                          ttl,
-                          data,
-                      }: &TextRecord| json!({"name": name, "type": rtype, "ttl": ttl, "data": data});
-        let records = records.iter().map(record).collect::<Vec<_>>();
-        return json!({"name": name.to_string(), "type": rtype, "rcode": status, "records": records}).to_string();
+fn reply_as_text(name: &Name, rtype: u16, reply: &Reply) -> String {
+    let wanted = dns::type_name(rtype);
+    let mut lines = Vec::new();
+    for record in &reply.records {
+        lines.push(format!(
+            "{}\t{}\t{}\t{}",
+            record.name, record.ttl, record.rtype, record.data
+        ));
     }
-    let lines = records.iter().map(
-        |TextRecord {
-             name,
-             rtype,
-             ttl,
-             data,
-         }| format!("{name}\t{ttl}\t{rtype}\t{data}"),
-    );
-    let error = match code {
-        rcode::NOERROR if records.iter().any(|record| record.rtype == rtype) => None,
-        rcode::NOERROR => Some(format!("no {rtype} record")),
-        rcode::NXDOMAIN => Some("no such name".into()),
-        _ => Some(status.into()),
-    };
-    lines
-        .chain(error.map(|error| format!("{name}\terror: {error}")))
-        .collect::<Vec<_>>()
-        .join("\n")
+    match reply.rcode {
+        rcode::NOERROR if reply.records.iter().any(|record| record.rtype == wanted) => {}
+        rcode::NOERROR => lines.push(format!("{name}\terror: no {wanted} record")),
+        rcode::NXDOMAIN => lines.push(format!("{name}\terror: no such name")),
+        other => lines.push(format!("{name}\terror: {}", dns::rcode_name(other))),
+    }
+    lines.join("\n")
+}
+
+fn reply_as_json(name: &Name, rtype: u16, reply: &Reply) -> String {
+    let mut records = Vec::new();
+    for record in &reply.records {
+        records.push(json!({
+            "name": record.name,
+            "type": record.rtype,
+            "ttl": record.ttl,
+            "data": record.data,
+        }));
+    }
+    let object = json!({
+        "name": name.to_string(),
+        "type": dns::type_name(rtype),
+        "rcode": dns::rcode_name(reply.rcode),
+        "records": records,
+    });
+    object.to_string()
 }

@@ -12,7 +12,9 @@ use shardns_proto::dns::{self, Name, rtype};
 use shardns_server::config::Policy;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::{print, print_table};
+use crate::output::{print, print_table};
+
+const MILLISECONDS_PER_SECOND: u64 = 1000;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -39,71 +41,77 @@ struct Row {
     hit_ratio: f64,
 }
 
+/// One policy at one size, and its hits so far.
+struct Simulation {
+    policy: Policy,
+    entries: u32,
+    cache: Replay,
+    hits: u64,
+}
+
 pub(crate) fn run(args: &Args) -> anyhow::Result<()> {
+    let mut simulations = Vec::new();
+    for &policy in &args.policy {
+        for entries in &args.entries {
+            let entries = entries.get();
+            let cache = Replay::new(shardns_node::eviction_policy(policy), entries as usize);
+            simulations.push(Simulation {
+                policy,
+                entries,
+                cache,
+                hits: 0,
+            });
+        }
+    }
     let context = || format!("cannot read {}", args.trace.display());
-    let cases = args.policy.iter().flat_map(|&policy| {
-        args.entries
-            .iter()
-            .map(move |entries| (policy, entries.get()))
-    });
-    let start = |(policy, entries)| {
-        (
-            policy,
-            entries,
-            Replay::new(shardns_node::eviction_policy(policy), entries as usize),
-            0u64,
-        )
-    };
-    let (mut runs, mut queries) = (cases.map(start).collect::<Vec<_>>(), 0u64);
+    let mut queries = 0;
     for line in Lines::open(&args.trace).with_context(context)? {
-        let (key, now) = (
-            key(&line.with_context(context)?.1),
-            queries * 1000 / u64::from(args.rate.get()),
-        );
-        runs.iter_mut()
-            .for_each(|(_, _, replay, hits)| *hits += u64::from(replay.access(key, now as i64)));
+        let (_number, text) = line.with_context(context)?;
+        let key = key(&text);
+        let now = queries * MILLISECONDS_PER_SECOND / u64::from(args.rate.get());
+        for simulation in &mut simulations {
+            if simulation.cache.access(key, now as i64) {
+                simulation.hits += 1;
+            }
+        }
         queries += 1;
     }
     ensure!(queries > 0, "{} holds no keys", args.trace.display());
-    let rows = runs.iter().map(|&(policy, entries, _, hits)| Row {
-        policy,
-        entries,
-        hit_ratio: hits as f64 / queries as f64,
+    let rows = simulations.iter().map(|simulation| Row {
+        policy: simulation.policy,
+        entries: simulation.entries,
+        hit_ratio: simulation.hits as f64 / queries as f64,
     });
     if args.json {
         return print(serde_json::to_string_pretty(&rows.collect::<Vec<_>>())?);
     }
-    let name = |policy: Policy| {
-        policy
-            .to_possible_value()
-            .map(|value| value.get_name().to_owned())
-            .unwrap_or_default()
-    };
-    print_table(
-        ["POLICY", "ENTRIES", "HIT RATIO"],
-        rows.map(|row| {
-            [
-                name(row.policy),
-                row.entries.to_string(),
-                format!("{:.2}%", row.hit_ratio * 100.0),
-            ]
-        }),
-    )
+    print_table(["POLICY", "ENTRIES", "HIT RATIO"], rows.map(cells))
 }
 
-/// The same for lines that a node would find in one entry. A line that is no query is a key as it stands.
+fn cells(row: Row) -> [String; 3] {
+    let policy = row.policy.to_possible_value();
+    let name = policy.as_ref().map_or("", |value| value.get_name());
+    [
+        name.to_owned(),
+        row.entries.to_string(),
+        format!("{:.2}%", row.hit_ratio * 100.0),
+    ]
+}
+
+/// Hashes a line, so that lines which a node would find in one entry get the same key. A line that
+/// is no query is a key as it stands.
 fn key(line: &str) -> u64 {
-    let fields = line
+    let fields: Vec<_> = line
         .split([' ', '\t', ',', ';', '"'])
         .filter(|field| !field.is_empty())
-        .collect::<Vec<_>>();
+        .collect();
     let query = match fields[..] {
         [name] => name.parse::<Name>().ok().zip(Some(rtype::A)),
         [name, rtype] => name.parse().ok().zip(dns::parse_type(rtype)),
         _ => None,
     };
-    query.map_or_else(
-        || xxh3_64(line.trim().as_bytes()),
-        |(name, rtype)| xxh3_64_with_seed(name.wire(), rtype.into()),
-    )
+    match query {
+        Some((name, rtype)) => xxh3_64_with_seed(name.wire(), rtype.into()),
+        None => xxh3_64(line.trim().as_bytes()),
+    }
 }

@@ -1,13 +1,18 @@
-//! `status`.
+//! `status`: the cluster as one node sees it.
 
 use std::io::IsTerminal;
 use std::time::Duration;
 
 use indicatif::HumanBytes;
-use shardns_proto::grpc::{ClusterStatus, NodeStatus, StatusRequest};
+use shardns_proto::grpc::{ClusterStatus, NodeStatus, RouterStatus, StatusRequest};
 
-use super::connect::Connect;
-use super::{print, print_table};
+use super::connect::{Admin, Connect};
+use crate::output::{Format, print, print_table};
+
+/// How often `--watch` shows the status.
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+/// This moves a terminal's cursor to the top, and erases its screen.
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -21,122 +26,133 @@ pub(crate) struct Args {
     connect: Connect,
 }
 
-pub(crate) async fn run(
-    Args {
-        json,
-        watch,
-        connect,
-    }: Args,
-) -> anyhow::Result<()> {
-    let admin = connect.open()?;
-    loop {
-        let status = admin
-            .call(async |mut admin| admin.status(StatusRequest { local: false }).await)
-            .await;
-        if watch && !json && std::io::stdout().is_terminal() {
-            print("\x1b[H\x1b[2J")?;
-        }
-        match (status, json, watch) {
-            (Err(error), _, true) => eprintln!("error: {error:#}"),
-            (status, true, true) => print(serde_json::to_string(&status?)?)?,
-            (status, true, false) => print(serde_json::to_string_pretty(&status?)?)?,
-            (status, false, _) => show(&status?)?,
-        }
-        if !watch {
-            return Ok(());
-        }
-        tokio::time::sleep(Duration::from_secs(1)).await;
+pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
+    let admin = args.connect.open()?;
+    let format = Format::from_json_flag(args.json);
+    if args.watch {
+        return watch(&admin, format).await;
+    }
+    let status = fetch(&admin).await?;
+    match format {
+        Format::Text => show(&status),
+        Format::Json => print(serde_json::to_string_pretty(&status)?),
     }
 }
 
-fn show(
-    ClusterStatus {
-        cluster,
-        table,
-        nodes,
-        routers,
-    }: &ClusterStatus,
-) -> anyhow::Result<()> {
+/// Shows the status until the output closes. A failed call is reported and tried again.
+async fn watch(admin: &Admin, format: Format) -> anyhow::Result<()> {
+    loop {
+        let status = fetch(admin).await;
+        if format == Format::Text && std::io::stdout().is_terminal() {
+            print(CLEAR_SCREEN)?;
+        }
+        match (status, format) {
+            (Ok(status), Format::Text) => show(&status)?,
+            (Ok(status), Format::Json) => print(serde_json::to_string(&status)?)?,
+            (Err(error), _) => eprintln!("error: {error:#}"),
+        }
+        tokio::time::sleep(WATCH_INTERVAL).await;
+    }
+}
+
+async fn fetch(admin: &Admin) -> anyhow::Result<ClusterStatus> {
+    let request = StatusRequest { local: false };
+    admin
+        .call(async |mut client| client.status(request).await)
+        .await
+}
+
+fn show(status: &ClusterStatus) -> anyhow::Result<()> {
+    let nodes = &status.nodes;
     let live = nodes.iter().filter(|node| node.state == "live").count();
     print(format_args!(
-        "cluster {cluster}: {live} of {} nodes live, table {table}\n",
-        nodes.len()
+        "cluster {}: {live} of {} nodes live, table {}\n",
+        status.cluster,
+        nodes.len(),
+        status.table
     ))?;
-    print_table(
-        [
-            "NODE",
-            "ADDRESS",
-            "STATE",
-            "SHARE",
-            "ENTRIES",
-            "STANDBY",
-            "MEMORY",
-            "HIT RATIO",
-            "QUERIES/S",
-        ],
-        nodes.iter().map(node_row),
-    )?;
-    section(
-        ["ROUTER", "CONNECTS FROM", "WATCHES"],
-        routers
-            .iter()
-            .map(|router| [&router.name, &router.address, &router.watching].map(String::clone)),
-    )?;
-    let upstreams = nodes.iter().flat_map(|node| {
-        node.upstreams.iter().map(|upstream| {
-            let latency = format!("{:.1} ms", upstream.latency_seconds * 1000.0);
-            let (attempts, failures) =
-                (upstream.attempts.to_string(), upstream.failures.to_string());
-            [
+    let heading = [
+        "NODE",
+        "ADDRESS",
+        "STATE",
+        "SHARE",
+        "ENTRIES",
+        "STANDBY",
+        "MEMORY",
+        "HIT RATIO",
+        "QUERIES/S",
+    ];
+    print_table(heading, nodes.iter().map(node_row))?;
+    show_routers(&status.routers)?;
+    show_upstreams(nodes)?;
+    show_flood_patterns(nodes)?;
+    show_hot_names(nodes)
+}
+
+fn show_routers(routers: &[RouterStatus]) -> anyhow::Result<()> {
+    let mut rows = Vec::new();
+    for router in routers {
+        rows.push([
+            router.name.clone(),
+            router.address.clone(),
+            router.watching.clone(),
+        ]);
+    }
+    section(["ROUTER", "CONNECTS FROM", "WATCHES"], rows)
+}
+
+fn show_upstreams(nodes: &[NodeStatus]) -> anyhow::Result<()> {
+    let mut rows = Vec::new();
+    for node in nodes {
+        for upstream in &node.upstreams {
+            rows.push([
                 upstream.address.clone(),
                 node.name.clone(),
                 upstream.state.clone(),
-                latency,
-                attempts,
-                failures,
-            ]
-        })
-    });
-    section(
-        [
-            "UPSTREAM", "NODE", "STATE", "LATENCY", "ATTEMPTS", "FAILURES",
-        ],
-        upstreams,
-    )?;
-    let patterns = nodes.iter().flat_map(|node| {
-        node.patterns.iter().map(|flood| {
+                format!("{:.1} ms", upstream.latency_seconds * 1000.0),
+                upstream.attempts.to_string(),
+                upstream.failures.to_string(),
+            ]);
+        }
+    }
+    let heading = [
+        "UPSTREAM", "NODE", "STATE", "LATENCY", "ATTEMPTS", "FAILURES",
+    ];
+    section(heading, rows)
+}
+
+fn show_flood_patterns(nodes: &[NodeStatus]) -> anyhow::Result<()> {
+    let mut rows = Vec::new();
+    for node in nodes {
+        for flood in &node.patterns {
             let state = if flood.active { "active" } else { "idle" };
-            [
+            rows.push([
                 format!("{}.{}", flood.pattern, flood.zone),
                 node.name.clone(),
                 state.into(),
                 flood.blocked.to_string(),
-            ]
-        })
-    });
-    section(["FLOOD PATTERN", "NODE", "STATE", "BLOCKED"], patterns)?;
-    let warming = nodes.iter().filter(|node| node.hot_names_total > 0);
-    section(
-        ["HOT NAMES", "NODE"],
-        warming.map(|node| {
-            [
-                format!("{} of {}", node.hot_names_done, node.hot_names_total),
-                node.name.clone(),
-            ]
-        }),
-    )
+            ]);
+        }
+    }
+    section(["FLOOD PATTERN", "NODE", "STATE", "BLOCKED"], rows)
 }
 
-fn section<const N: usize>(
-    heading: [&str; N],
-    rows: impl Iterator<Item = [String; N]>,
-) -> anyhow::Result<()> {
-    let mut rows = rows.peekable();
-    if rows.peek().is_none() {
-        Ok(())
-    } else {
-        print("").and_then(|()| print_table(heading, rows))
+fn show_hot_names(nodes: &[NodeStatus]) -> anyhow::Result<()> {
+    let mut rows = Vec::new();
+    for node in nodes.iter().filter(|node| node.hot_names_total > 0) {
+        let progress = format!("{} of {}", node.hot_names_done, node.hot_names_total);
+        rows.push([progress, node.name.clone()]);
     }
+    section(["HOT NAMES", "NODE"], rows)
+}
+
+/// Prints a table after a blank line, unless it has no rows.
+fn section<const N: usize>(heading: [&str; N], rows: Vec<[String; N]>) -> anyhow::Result<()> {
+    if rows.is_empty() {
+        return Ok(());
+    }
+    print("")?;
+    print_table(heading, rows)
 }
 
 fn node_row(node: &NodeStatus) -> [String; 9] {
