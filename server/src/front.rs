@@ -13,8 +13,9 @@ use shardns_proto::link::Client;
 use crate::Responder;
 use crate::clock::Now;
 use crate::config::{Config, Limits};
-use crate::limits::{Budget, Connections, Grant, RateLimit};
+use crate::limits::{Budget, Connections, Grant};
 use crate::observe::{Counter, QUERY_LOG};
+use crate::rate_limit::RateLimit;
 
 /// The state that a role keeps for an open batch, and for each of its names.
 const BATCH_BYTES: usize = 768;

@@ -10,6 +10,7 @@ pub mod limits;
 pub mod listen;
 pub mod observe;
 pub mod pool;
+mod rate_limit;
 mod responder;
 pub mod socket;
 pub mod stream;

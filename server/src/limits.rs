@@ -3,13 +3,15 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use parking_lot::Mutex;
 
-use crate::clock::Now;
 use crate::observe::Counter;
+
+/// Selects the /64 of an IPv6 address.
+const IPV6_CLIENT_MASK: u128 = u128::MAX << 64;
 
 /// An amount of something, such as bytes or queries, of which parts are lent out.
 pub struct Budget {
@@ -19,9 +21,13 @@ pub struct Budget {
 }
 
 /// A part of a [`Budget`], returned when it is dropped.
-pub struct Grant(Arc<Budget>, usize);
+pub struct Grant {
+    budget: Arc<Budget>,
+    amount: usize,
+}
 
 impl Budget {
+    /// Makes a budget of `limit` that counts its refusals in `refusals`.
     pub fn new(limit: usize, refusals: Counter) -> Arc<Self> {
         Arc::new(Self {
             limit,
@@ -32,15 +38,26 @@ impl Budget {
 
     /// Lends `amount` out, or counts a refusal.
     pub fn take(self: &Arc<Self>, amount: usize) -> Option<Grant> {
-        let taken = self.used.fetch_update(Relaxed, Relaxed, |used| {
-            Some(used + amount).filter(|&sum| sum <= self.limit)
-        });
-        taken
-            .map(|_| Grant(self.clone(), amount))
-            .map_err(|_| self.refusals.add())
-            .ok()
+        if !self.reserve(amount) {
+            return None;
+        }
+        Some(Grant {
+            budget: self.clone(),
+            amount,
+        })
     }
 
+    /// Adds `amount` to what is used and returns true, or counts a refusal and returns false.
+    fn reserve(&self, amount: usize) -> bool {
+        let add = |used| Some(used + amount).filter(|&sum| sum <= self.limit);
+        let fits = self.used.fetch_update(Relaxed, Relaxed, add).is_ok();
+        if !fits {
+            self.refusals.add();
+        }
+        fits
+    }
+
+    /// Returns the amount that is lent out.
     pub fn used(&self) -> usize {
         self.used.load(Relaxed)
     }
@@ -49,28 +66,29 @@ impl Budget {
 impl Grant {
     /// Takes `more` from the same budget, and says whether there was that much.
     pub fn grow(&mut self, more: usize) -> bool {
-        self.0
-            .take(more)
-            .map(|mut extra| self.1 += std::mem::take(&mut extra.1))
-            .is_some()
+        let fits = self.budget.reserve(more);
+        if fits {
+            self.amount += more;
+        }
+        fits
     }
 
     pub(crate) fn amount(&self) -> usize {
-        self.1
+        self.amount
     }
 }
 
 impl Drop for Grant {
     fn drop(&mut self) {
-        self.0.used.fetch_sub(self.1, Relaxed);
+        self.budget.used.fetch_sub(self.amount, Relaxed);
     }
 }
 
-/// What counts as one client: an IPv4 address, or the /64 that one IPv6 host can draw addresses from.
-fn client_key(address: IpAddr) -> u128 {
+/// Returns the key of the client at `address`. One client is an IPv4 address, or the /64 that one IPv6 host can draw addresses from.
+pub(crate) fn client_key(address: IpAddr) -> u128 {
     match address {
         IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
-        IpAddr::V6(address) => address.to_bits() >> 64 << 64,
+        IpAddr::V6(address) => address.to_bits() & IPV6_CLIENT_MASK,
     }
 }
 
@@ -89,6 +107,7 @@ pub struct Permit {
 }
 
 impl Connections {
+    /// Makes a table for `limit` connections, of which one client may have `per_client`.
     pub fn new(limit: usize, per_client: usize) -> Arc<Self> {
         Arc::new(Self {
             all: Budget::new(limit, Counter::LimitConnections),
@@ -97,8 +116,10 @@ impl Connections {
         })
     }
 
+    /// Gives a permit to a connection from `address`, or counts a refusal.
     pub fn admit(self: &Arc<Self>, address: IpAddr) -> Option<Permit> {
-        let (_grant, client) = (self.all.take(1)?, client_key(address));
+        let grant = self.all.take(1)?;
+        let client = client_key(address);
         let mut clients = self.clients.lock();
         let count = clients.entry(client).or_default();
         if *count >= self.per_client {
@@ -109,10 +130,11 @@ impl Connections {
         Some(Permit {
             table: self.clone(),
             client,
-            _grant,
+            _grant: grant,
         })
     }
 
+    /// Returns the number of open connections.
     pub fn open(&self) -> usize {
         self.all.used()
     }
@@ -124,43 +146,5 @@ impl Drop for Permit {
         if let Some(count @ 2..) = clients.remove(&self.client) {
             clients.insert(self.client, count - 1);
         }
-    }
-}
-
-/// Clients that share a place in the table share a rate; the hash's seed is random, so nobody can arrange that.
-const RATE_PLACES: usize = 1 << 16;
-const BURST_NANOS: u64 = 1_000_000_000;
-/// A large batch is let through and paid for afterwards, but for no longer than this.
-const MAX_DEBT_NANOS: u64 = 10_000_000_000;
-
-/// A rate for each client, in a table of fixed size.
-pub(crate) struct RateLimit {
-    nanos_per_query: u64,
-    seed: u64,
-    /// When each client will have paid for what it has asked.
-    paid_at: Box<[AtomicU64]>,
-}
-
-impl RateLimit {
-    pub(crate) fn new(per_second: u32) -> Self {
-        let paid_at = (0..RATE_PLACES).map(|_| AtomicU64::new(0)).collect();
-        Self {
-            nanos_per_query: BURST_NANOS / u64::from(per_second),
-            seed: rand::random(),
-            paid_at,
-        }
-    }
-
-    pub(crate) fn admit(&self, address: IpAddr, queries: usize, now: Now) -> bool {
-        let hash =
-            xxhash_rust::xxh3::xxh3_64_with_seed(&client_key(address).to_ne_bytes(), self.seed);
-        let (now, cost) = (
-            now.micros() * 1000,
-            (self.nanos_per_query * queries as u64).min(MAX_DEBT_NANOS),
-        );
-        let charge = |paid_at: u64| (paid_at < now + BURST_NANOS).then(|| paid_at.max(now) + cost);
-        self.paid_at[hash as usize % RATE_PLACES]
-            .fetch_update(Relaxed, Relaxed, charge)
-            .is_ok()
     }
 }

@@ -5,7 +5,12 @@ use std::path::{Path, PathBuf};
 
 use serde_yaml::Value;
 
-use super::{Config, JoinTarget, position, read_text};
+use super::position;
+use super::schema::Config;
+use super::section::Paths;
+use super::text::read_text;
+use super::validate::{Violation, validate};
+use super::values::JoinTarget;
 
 /// The flags of both roles.
 #[derive(Clone, Debug, clap::Args)]
@@ -57,7 +62,7 @@ struct Override {
 }
 
 impl Source {
-    /// The process's environment, over a file if there is one.
+    /// Layers the process's environment over `file`, if there is one.
     pub fn with_environment(file: Option<PathBuf>) -> Self {
         let mut source = Self {
             file,
@@ -67,7 +72,7 @@ impl Source {
         source
     }
 
-    /// The flags, over the process's environment and the file that they name.
+    /// Layers the flags over the process's environment and the file that they name.
     pub fn new(args: RoleArgs) -> Self {
         let mut source = Self::with_environment(args.config);
         for (key, text) in args.set {
@@ -98,36 +103,27 @@ impl Source {
         }
     }
 
+    /// Returns the path of the config file, if there is one.
     pub fn path(&self) -> Option<&Path> {
         self.file.as_deref()
     }
 
-    /// Every key, such as `cache.max_memory`.
+    /// Lists the full name of every key, such as `cache.max_memory`.
     pub fn keys() -> Vec<String> {
-        let top = serde_yaml::to_value(Config::default()).unwrap_or_default();
-        let names = |section: &Value| -> Vec<String> {
-            section
-                .as_mapping()
-                .into_iter()
-                .flatten()
-                .filter_map(|(key, _)| key.as_str().map(Into::into))
-                .collect()
-        };
-        let expand = |key: String| match names(&top[&key]) {
-            inner if inner.is_empty() => vec![key],
-            inner => inner.iter().map(|inner| format!("{key}.{inner}")).collect(),
-        };
-        names(&top).into_iter().flat_map(expand).collect()
+        Config::keys().into_iter().map(|key| key.name).collect()
     }
 
     /// Variables that name no key are left alone: Kubernetes sets `SHARDNS_PORT` and others for a Service of that name.
     fn add_environment(&mut self, variable: impl Fn(&str) -> Option<String>) {
         for key in Self::keys() {
-            let flag = (key == "upstreams").then(|| "upstream".to_owned());
-            for spelling in flag
-                .into_iter()
-                .chain([key.replace('.', "_"), key.replace('.', "__")])
-            {
+            let mut spellings = Vec::new();
+            if key == "upstreams" {
+                // This variable is named after the flag `--upstream`.
+                spellings.push("upstream".to_owned());
+            }
+            spellings.push(key.replace('.', "_"));
+            spellings.push(key.replace('.', "__"));
+            for spelling in spellings {
                 let origin = format!("SHARDNS_{}", spelling.to_uppercase());
                 if let Some(text) = variable(&origin).filter(|text| !text.is_empty()) {
                     self.overrides.push(Override {
@@ -140,6 +136,7 @@ impl Source {
         }
     }
 
+    /// Reads the file, applies the overrides and validates the result.
     pub fn load(&self) -> Result<Config, ConfigError> {
         let (mut config, text) = match &self.file {
             Some(path) => read_file(path)?,
@@ -150,20 +147,24 @@ impl Source {
             config = apply(&config, &change.key, &change.text)
                 .map_err(|problem| ConfigError { place, problem })?;
         }
-        config.validate().map_err(|(key, problem)| {
-            let is_within =
-                |change: &&Override| key.starts_with(&change.key) || change.key.starts_with(&key);
-            let place = match (self.overrides.iter().rfind(is_within), &self.file) {
-                (Some(change), _) => change.origin.clone(),
-                (None, Some(path)) => place(path, position::line_of(&text, &key)),
-                (None, None) => "config".into(),
-            };
-            ConfigError {
-                place,
-                problem: format!("{key} {problem}"),
-            }
-        })?;
+        validate(&config).map_err(|violation| self.blame(violation, &text))?;
         Ok(config)
+    }
+
+    /// Names the layer that broke a rule: the last override of the key, or else the key's line in the file's `text`.
+    fn blame(&self, violation: Violation, text: &str) -> ConfigError {
+        let Violation { key, problem } = violation;
+        let touches_key =
+            |change: &&Override| key.starts_with(&change.key) || change.key.starts_with(&key);
+        let place = match (self.overrides.iter().rfind(touches_key), &self.file) {
+            (Some(change), _) => change.origin.clone(),
+            (None, Some(path)) => place(path, position::line_of(text, &key)),
+            (None, None) => "config".into(),
+        };
+        ConfigError {
+            place,
+            problem: format!("{key} {problem}"),
+        }
     }
 }
 
@@ -185,20 +186,18 @@ fn read_file(path: &Path) -> Result<(Config, String), ConfigError> {
         let is_tabbed = line
             .and_then(|line| text.lines().nth(line - 1))
             .is_some_and(|line| line.starts_with('\t'));
-        fail(
-            line,
-            if is_tabbed {
-                "YAML is indented with spaces, not tabs".into()
-            } else {
-                explain(&error)
-            },
-        )
+        let problem = if is_tabbed {
+            "YAML is indented with spaces, not tabs".into()
+        } else {
+            explain(&error)
+        };
+        fail(line, problem)
     })?;
-    config.anchor(path.parent().unwrap_or(Path::new("")));
+    config.resolve_paths(path.parent().unwrap_or(Path::new("")));
     Ok((config, text))
 }
 
-/// serde's message, without the position, and with the nearest valid key in place of a list of all.
+/// Returns serde's message, without the position, and with the nearest valid key in place of a list of all.
 fn explain(error: &serde_yaml::Error) -> String {
     let message = error.to_string();
     let Some((section, rest)) = message.split_once("unknown field `") else {
@@ -225,13 +224,8 @@ fn unknown_key(key: &str, siblings: impl Iterator<Item = String>) -> String {
     let misplaced = Source::keys()
         .into_iter()
         .filter(|valid| last(valid) == last(key));
-    let nearest = |keys: &mut dyn Iterator<Item = String>| {
-        keys.max_by_key(|valid| {
-            (strsim::normalized_damerau_levenshtein(valid, &key.to_lowercase()) * 1e6) as u32
-        })
-    };
-    let nearest = nearest(&mut { misplaced })
-        .or_else(|| nearest(&mut { siblings }))
+    let nearest = nearest_key(key, misplaced)
+        .or_else(|| nearest_key(key, siblings))
         .unwrap_or_default();
     format!(
         "unknown key {}; the nearest valid key is {nearest}",
@@ -239,7 +233,14 @@ fn unknown_key(key: &str, siblings: impl Iterator<Item = String>) -> String {
     )
 }
 
-/// `config` with `key` set to `text`: YAML, a bare string, or a list with commas.
+/// Picks the candidate whose spelling is most like that of `key`.
+fn nearest_key(key: &str, candidates: impl Iterator<Item = String>) -> Option<String> {
+    let key = key.to_lowercase();
+    let likeness = |valid: &str| strsim::normalized_damerau_levenshtein(valid, &key);
+    candidates.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+}
+
+/// Returns `config` with `key` set to `text`, which is YAML, a bare string, or a list with commas.
 fn apply(config: &Config, key: &str, text: &str) -> Result<Config, String> {
     let tree = serde_yaml::to_value(config).map_err(|error| error.to_string())?;
     let Some(old) = key
@@ -250,8 +251,11 @@ fn apply(config: &Config, key: &str, text: &str) -> Result<Config, String> {
     };
     let with = |value: Value| {
         let mut tree = tree.clone();
-        *key.split('.')
-            .fold(&mut tree, |section, step| &mut section[step]) = value;
+        let mut slot = &mut tree;
+        for step in key.split('.') {
+            slot = &mut slot[step];
+        }
+        *slot = value;
         serde_yaml::from_value::<Config>(tree).map_err(|error| explain(&error))
     };
     let yaml = serde_yaml::from_str::<Value>(text).unwrap_or_else(|_| text.into());
@@ -302,10 +306,9 @@ mod tests {
             source.flag("--threads", "threads", Some(3));
         })
         .unwrap();
-        assert_eq!(
-            (config.threads, config.name.as_deref(), config.cache.min_ttl),
-            (Some(3), Some("12"), Period::secs(7))
-        );
+        assert_eq!(config.threads, Some(3));
+        assert_eq!(config.name.as_deref(), Some("12"));
+        assert_eq!(config.cache.min_ttl, Period::secs(7));
         assert_eq!(
             config
                 .upstreams

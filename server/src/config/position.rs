@@ -6,7 +6,7 @@ use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, Visitor};
 
 const FOUND: &str = "the key that is sought";
 
-/// The line of `key`, such as `views[0].name`, if the text has it.
+/// Returns the line of `key`, such as `views[0].name`, if the text has it.
 pub(super) fn line_of(text: &str, key: &str) -> Option<usize> {
     let path = key
         .split(['.', '[', ']'])
@@ -21,6 +21,7 @@ pub(super) fn line_of(text: &str, key: &str) -> Option<usize> {
         .map(|location| location.line())
 }
 
+/// Follows the remaining steps of a key, and fails with [`FOUND`] when there are none left.
 struct Seek<'a>(&'a [&'a str]);
 
 impl<'de> DeserializeSeed<'de> for Seek<'_> {
@@ -49,9 +50,9 @@ impl<'de> Visitor<'de> for Seek<'_> {
             .ok_or_else(|| de::Error::custom(FOUND))?;
         while let Some(key) = map.next_key::<String>()? {
             if key == *step {
-                map.next_value_seed(Seek(rest))?
+                map.next_value_seed(Seek(rest))?;
             } else {
-                map.next_value::<IgnoredAny>().map(drop)?
+                map.next_value::<IgnoredAny>()?;
             }
         }
         Ok(())

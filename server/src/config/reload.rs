@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 
+use super::load::Source;
+use super::schema::Config;
 use super::watch::Watcher;
-use super::{Config, Source};
 use crate::observe::Counter;
 
 /// Waits for new configurations.
@@ -14,7 +15,7 @@ pub struct Reloader {
 }
 
 impl Reloader {
-    /// `files` are those that the role reads besides the config file. From here on SIGHUP no longer ends the process.
+    /// Starts to watch the config file and `files`, which the role reads besides it. SIGHUP stops ending the process.
     pub fn new(
         source: Source,
         config: &Config,
@@ -29,16 +30,16 @@ impl Reloader {
         })
     }
 
-    /// The next configuration that loads. The role applies it, and passes the outcome to [`Self::report`].
+    /// Waits for the next configuration that loads. The role applies it, and passes the outcome to [`Self::report`].
     pub async fn next(&mut self, files: impl Fn(&Config) -> Vec<PathBuf>) -> Config {
         loop {
             self.watcher.changed().await;
-            let Ok(config) = self
-                .source
-                .load()
-                .map_err(|error| Self::report(Err(error.into())))
-            else {
-                continue;
+            let config = match self.source.load() {
+                Ok(config) => config,
+                Err(error) => {
+                    Self::report(Err(error.into()));
+                    continue;
+                }
             };
             self.watcher.watch(
                 files(&config)
@@ -47,10 +48,7 @@ impl Reloader {
             );
             let keys = self.started_with.needs_restart(&config);
             if !keys.is_empty() {
-                tracing::warn!(
-                    "changes under {} take effect at the next restart",
-                    keys.join(", ")
-                );
+                tracing::warn!("{}", restart_warning(&keys));
             }
             return config;
         }
@@ -68,5 +66,36 @@ impl Reloader {
                 tracing::error!("keeping the old configuration: {error:#}");
             }
         }
+    }
+}
+
+/// Words the warning for changes to `keys`. It names their sections first, and then the keys in full.
+fn restart_warning(keys: &[String]) -> String {
+    let mut sections = Vec::new();
+    for key in keys {
+        let section = key.split('.').next().unwrap_or(key);
+        if !sections.contains(&section) {
+            sections.push(section);
+        }
+    }
+    format!(
+        "changes under {} take effect at the next restart: {}",
+        sections.join(", "),
+        keys.join(", ")
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_warning_names_each_section_once_and_each_key_in_full() {
+        let keys = ["threads", "cache.policy", "cache.hot_names_limit"].map(String::from);
+        assert_eq!(
+            restart_warning(&keys),
+            "changes under threads, cache take effect at the next restart: \
+             threads, cache.policy, cache.hot_names_limit"
+        );
     }
 }

@@ -11,7 +11,9 @@ use super::values::{as_text, split_host_port};
 /// `IP[:PORT]`, `tcp://IP[:PORT]`, `tls://HOST[:PORT][#NAME]` or `https://HOST[:PORT][/PATH][#NAME]`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Upstream {
+    /// How queries travel to the upstream.
     pub protocol: Protocol,
+    /// Where the upstream is.
     pub host: Host,
 }
 as_text!(Upstream, "an upstream");
@@ -21,13 +23,18 @@ as_text!(Upstream, "an upstream");
 pub enum Protocol {
     /// UDP, and TCP for answers that do not fit.
     Udp,
+    /// TCP alone.
     Tcp,
-    /// `name` is what the certificate must be valid for.
+    /// DNS over TLS.
     Tls {
+        /// The name that the certificate must be valid for.
         name: String,
     },
+    /// DNS over HTTPS.
     Https {
+        /// The name that the certificate must be valid for.
         name: String,
+        /// The path that queries are sent to.
         path: String,
     },
 }
@@ -35,8 +42,9 @@ pub enum Protocol {
 /// Where an upstream is.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Host {
+    /// An IP address and a port.
     Address(SocketAddr),
-    /// Looked up through the system's resolver at each connection.
+    /// A host name and a port. The name is looked up through the system's resolver at each connection.
     Name(String, u16),
 }
 
@@ -49,13 +57,13 @@ impl FromStr for Upstream {
             .split_once('#')
             .map_or((rest, None), |(rest, name)| (rest, Some(name)));
         let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-        let port = match scheme {
+        let default_port = match scheme {
             "udp" | "tcp" => 53,
             "tls" => 853,
             "https" => 443,
             _ => return Err("the scheme must be udp, tcp, tls or https".into()),
         };
-        let (host, port) = split_host_port(authority, port)?;
+        let (host, port) = split_host_port(authority, default_port)?;
         let certified = name.unwrap_or(host).to_owned();
         let protocol = match (scheme, path, name) {
             ("udp", "", None) => Protocol::Udp,

@@ -10,23 +10,27 @@ use serde::de::{self, Deserializer, Visitor};
 use serde::{Deserialize, Serialize, Serializer};
 use shardns_proto::dns::Name;
 
+/// The port of a node's gRPC services, unless another is given.
+pub(super) const GRPC_PORT: u16 = 1055;
+
 /// Reads any YAML scalar through `FromStr`. Failing inside the visitor is what gives an error its line.
-pub(super) struct Scalar<T>(
-    pub(super) &'static str,
-    pub(super) std::marker::PhantomData<T>,
-);
+pub(super) struct Scalar<T> {
+    /// Names the kind of value in errors, as in "a size".
+    pub(super) what: &'static str,
+    pub(super) parsed: std::marker::PhantomData<T>,
+}
 
 impl<T: FromStr<Err = String>> Visitor<'_> for Scalar<T> {
     type Value = T;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.0)
+        f.write_str(self.what)
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
         text.trim()
             .parse()
-            .map_err(|why| E::custom(format!("{text:?} is not {}: {why}", self.0)))
+            .map_err(|why| E::custom(format!("{text:?} is not {}: {why}", self.what)))
     }
 
     fn visit_u64<E: de::Error>(self, number: u64) -> Result<T, E> {
@@ -49,10 +53,10 @@ macro_rules! as_text {
 
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                deserializer.deserialize_any($crate::config::values::Scalar(
-                    $what,
-                    std::marker::PhantomData,
-                ))
+                deserializer.deserialize_any($crate::config::values::Scalar {
+                    what: $what,
+                    parsed: std::marker::PhantomData,
+                })
             }
         }
     };
@@ -65,6 +69,7 @@ pub struct Size(pub u64);
 as_text!(Size, "a size");
 
 impl Size {
+    /// Returns the size in bytes, capped at what a `usize` holds.
     pub fn bytes(self) -> usize {
         self.0.try_into().unwrap_or(usize::MAX)
     }
@@ -74,25 +79,21 @@ impl FromStr for Size {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (number, unit) = text.split_at(
-            text.find(|c: char| !c.is_ascii_digit() && c != '.')
-                .unwrap_or(text.len()),
-        );
+        let unit_start = text
+            .find(|c: char| !c.is_ascii_digit() && c != '.')
+            .unwrap_or(text.len());
+        let (number, unit) = text.split_at(unit_start);
         let unit = unit.trim().to_ascii_lowercase();
         let unit = unit.strip_suffix('b').unwrap_or(&unit);
-        let (prefix, base) = unit
-            .strip_suffix('i')
-            .map_or((unit, 1000f64), |prefix| (prefix, 1024.0));
+        let base: f64 = if unit.ends_with('i') { 1024.0 } else { 1000.0 };
+        let prefix = unit.strip_suffix('i').unwrap_or(unit);
         let power = ["", "k", "m", "g", "t"]
             .iter()
             .position(|known| *known == prefix);
-        let size = number
-            .parse::<f64>()
-            .ok()
-            .zip(power)
-            .map(|(number, power)| number * base.powi(power as i32));
-        size.map(|size| Self(size as u64))
-            .ok_or_else(|| "write it like 256MiB, 512Mi or 1 GB".into())
+        match (number.parse::<f64>(), power) {
+            (Ok(number), Some(power)) => Ok(Self((number * base.powi(power as i32)) as u64)),
+            _ => Err("write it like 256MiB, 512Mi or 1 GB".into()),
+        }
     }
 }
 
@@ -112,7 +113,7 @@ impl Period {
         Self(Duration::from_secs(seconds))
     }
 
-    /// In whole seconds.
+    /// Returns the period in whole seconds.
     pub fn ttl(self) -> u32 {
         self.0.as_secs() as u32
     }
@@ -231,12 +232,15 @@ impl fmt::Display for Domain {
 /// The gRPC address of one node or, by name, of many.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct JoinTarget {
+    /// An IP address, or a name that resolves to some.
     pub host: String,
+    /// The gRPC port.
     pub port: u16,
 }
 as_text!(JoinTarget, "an address to join");
 
 impl JoinTarget {
+    /// Says whether the host is `localhost` or a loopback address.
     pub fn is_loopback(&self) -> bool {
         self.host == "localhost"
             || self
@@ -250,7 +254,7 @@ impl FromStr for JoinTarget {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (host, port) = split_host_port(text, 1055)?;
+        let (host, port) = split_host_port(text, GRPC_PORT)?;
         if host.parse::<IpAddr>().is_err() && Name::from_host(host.as_bytes()).is_none() {
             return Err("write it as HOST:PORT".into());
         }
@@ -289,30 +293,34 @@ pub(super) fn split_host_port(text: &str, default: u16) -> Result<(&str, u16), S
 
 /// A port on the `bind` address, or a whole address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Endpoint(Option<IpAddr>, u16);
+struct Endpoint {
+    ip: Option<IpAddr>,
+    port: u16,
+}
 as_text!(Endpoint, "a port or IP:PORT");
 
 impl FromStr for Endpoint {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let whole = text
-            .parse::<SocketAddr>()
-            .map(|address| Self(Some(address.ip()), address.port()));
+        let whole = text.parse::<SocketAddr>().map(|address| Self {
+            ip: Some(address.ip()),
+            port: address.port(),
+        });
         let endpoint = whole
             .ok()
-            .or_else(|| text.parse().ok().map(|port| Self(None, port)));
+            .or_else(|| text.parse().ok().map(|port| Self { ip: None, port }));
         endpoint
-            .filter(|endpoint| endpoint.1 > 0)
+            .filter(|endpoint| endpoint.port > 0)
             .ok_or_else(|| "write it like 53, 10.0.0.1:53, [::]:53 or off".into())
     }
 }
 
 impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0 {
-            Some(address) => SocketAddr::new(address, self.1).fmt(f),
-            None => self.1.fmt(f),
+        match self.ip {
+            Some(address) => SocketAddr::new(address, self.port).fmt(f),
+            None => self.port.fmt(f),
         }
     }
 }
@@ -323,17 +331,19 @@ pub struct Listen(Vec<Endpoint>);
 
 impl Listen {
     pub(super) fn port(port: u16) -> Self {
-        Self(vec![Endpoint(None, port)])
+        Self(vec![Endpoint { ip: None, port }])
     }
 
+    /// Says whether the service listens nowhere.
     pub fn is_off(&self) -> bool {
         self.0.is_empty()
     }
 
+    /// Lists the addresses to listen on. A bare port is taken to be on `bind`.
     pub fn addresses(&self, bind: IpAddr) -> impl Iterator<Item = SocketAddr> {
         self.0
             .iter()
-            .map(move |endpoint| SocketAddr::new(endpoint.0.unwrap_or(bind), endpoint.1))
+            .map(move |endpoint| SocketAddr::new(endpoint.ip.unwrap_or(bind), endpoint.port))
     }
 }
 

@@ -10,9 +10,21 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 /// Files are polled, since notifications miss the swapped links of a Kubernetes ConfigMap.
 const POLL: Duration = Duration::from_millis(400);
 
-type Stamp = Option<(u64, u64, SystemTime)>;
+/// The facts about a file that show when it has been written or replaced.
+#[derive(Clone, Copy, PartialEq)]
+struct Stamp {
+    inode: u64,
+    length: u64,
+    modified: SystemTime,
+}
 
-/// A task that calls `reload` whenever a certificate's `files` have changed.
+struct WatchedFile {
+    path: PathBuf,
+    /// The stamp at the last load. A file that could not be read has none.
+    stamp: Option<Stamp>,
+}
+
+/// Returns a task that calls `reload` whenever a certificate's `files` have changed.
 pub(crate) fn renew<E: std::fmt::Display, F: Fn() -> Result<(), E>>(
     files: Vec<PathBuf>,
     reload: F,
@@ -33,16 +45,20 @@ pub(crate) fn renew<E: std::fmt::Display, F: Fn() -> Result<(), E>>(
 /// Watches for SIGHUP and for changes to files.
 pub(super) struct Watcher {
     hangup: Signal,
-    files: Vec<(PathBuf, Stamp)>,
+    files: Vec<WatchedFile>,
 }
 
-fn stamp(path: &Path) -> Stamp {
+fn stamp(path: &Path) -> Option<Stamp> {
     let metadata = path.metadata().ok()?;
-    Some((metadata.ino(), metadata.len(), metadata.modified().ok()?))
+    Some(Stamp {
+        inode: metadata.ino(),
+        length: metadata.len(),
+        modified: metadata.modified().ok()?,
+    })
 }
 
 impl Watcher {
-    /// From here on SIGHUP no longer ends the process.
+    /// Takes over SIGHUP, which stops ending the process.
     pub(super) fn new() -> io::Result<Self> {
         Ok(Self {
             hangup: signal(SignalKind::hangup())?,
@@ -52,37 +68,32 @@ impl Watcher {
 
     /// Watches `files` in place of the ones before. Call it before they are read, so that no change is missed.
     pub(super) fn watch(&mut self, files: impl IntoIterator<Item = PathBuf>) {
-        let known = |path: &Path| {
-            self.files
-                .iter()
-                .find(|file| file.0 == path)
-                .map_or_else(|| stamp(path), |file| file.1)
-        };
-        self.files = files
-            .into_iter()
-            .map(|path| (known(&path), path))
-            .map(|(stamp, path)| (path, stamp))
-            .collect();
+        let mut watched = Vec::new();
+        for path in files {
+            let stamp = match self.files.iter().find(|file| file.path == path) {
+                Some(known) => known.stamp,
+                None => stamp(&path),
+            };
+            watched.push(WatchedFile { path, stamp });
+        }
+        self.files = watched;
     }
 
     /// Waits for SIGHUP, or for a change that has lasted a whole poll, so that a half-written file is not loaded.
     pub(super) async fn changed(&mut self) {
-        let mut last = Vec::new();
+        let mut previous = Vec::new();
         loop {
             let hangup = tokio::time::timeout(POLL, self.hangup.recv()).await.is_ok();
-            let now = self
-                .files
-                .iter()
-                .map(|(path, _)| stamp(path))
-                .collect::<Vec<_>>();
-            if hangup || now == last && !self.files.iter().map(|file| &file.1).eq(&now) {
-                return self
-                    .files
-                    .iter_mut()
-                    .zip(now)
-                    .for_each(|(file, stamp)| file.1 = stamp);
+            let current: Vec<_> = self.files.iter().map(|file| stamp(&file.path)).collect();
+            let has_changed = !self.files.iter().map(|file| &file.stamp).eq(&current);
+            let has_settled = current == previous;
+            if hangup || (has_changed && has_settled) {
+                for (file, stamp) in self.files.iter_mut().zip(current) {
+                    file.stamp = stamp;
+                }
+                return;
             }
-            last = now;
+            previous = current;
         }
     }
 }

@@ -1,0 +1,37 @@
+//! What the roles do with the `tls` section.
+
+use std::path::PathBuf;
+
+use super::schema::{Config, Tls};
+use super::watch::renew;
+
+impl Tls {
+    fn files(&self) -> Option<[PathBuf; 3]> {
+        Some([self.ca.clone()?, self.cert.clone()?, self.key.clone()?])
+    }
+
+    /// Returns a task that calls `reload` whenever the files have changed.
+    pub fn renew<E: std::fmt::Display, F: Fn() -> Result<(), E>>(
+        &self,
+        reload: F,
+    ) -> std::io::Result<impl Future<Output = ()> + use<E, F>> {
+        renew(self.files().into_iter().flatten().collect(), reload)
+    }
+}
+
+impl Config {
+    /// Returns the CA, certificate and key for gRPC and the link. Doing without is an error if that traffic is `exposed` beyond
+    /// loopback, unless the operator has said so.
+    pub fn cluster_tls(
+        &self,
+        exposed: Option<impl std::fmt::Display>,
+    ) -> anyhow::Result<Option<[PathBuf; 3]>> {
+        match (self.tls.files(), exposed) {
+            (None, Some(address)) if !self.cluster.insecure => anyhow::bail!(
+                "cluster traffic would use {address} without TLS; set tls.ca, tls.cert and tls.key (`shardns certs` makes \
+                 them), or set cluster.insecure: true on a network that you trust"
+            ),
+            (files, _) => Ok(files),
+        }
+    }
+}
