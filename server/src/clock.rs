@@ -10,28 +10,32 @@ static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 pub struct Now(u64);
 
 impl Now {
+    /// Reads the clock.
     pub fn read() -> Self {
         Self(START.elapsed().as_micros() as u64)
     }
 
-    /// The moment so many milliseconds after the start, for tests and simulations.
+    /// Returns the moment so many milliseconds after the start, for tests and simulations.
     pub const fn from_millis(millis: u64) -> Self {
         Self(millis * 1000)
     }
 
-    /// How long it is from the present to this moment; zero if it has passed.
+    /// Returns the time from the present to this moment, or zero if it has passed.
     pub fn remaining(self) -> Duration {
         self.since(Self::read())
     }
 
+    /// Returns the microseconds since the start.
     pub fn micros(self) -> u64 {
         self.0
     }
 
+    /// Returns the milliseconds since the start.
     pub fn millis(self) -> i64 {
         (self.0 / 1000) as i64
     }
 
+    /// Returns the time from `earlier` to this moment, or zero if `earlier` is later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0))
     }
@@ -50,7 +54,7 @@ pub async fn sleep_until(moment: Now) {
     tokio::time::sleep_until((*START + Duration::from_micros(moment.0)).into()).await;
 }
 
-/// The wall clock, which may jump.
+/// Reads the wall clock, which may jump.
 pub fn unix_millis() -> u64 {
     SystemTime::UNIX_EPOCH
         .elapsed()

@@ -3,15 +3,16 @@
 use std::cell::RefCell;
 use std::ops::{Deref, DerefMut};
 
+/// The capacity of the smallest class of buffers. Each further class has twice that of the one before.
 const SMALLEST: usize = 256;
 const CLASSES: usize = 10;
-/// The most that one size keeps.
+/// Each class keeps at most this many bytes of free buffers.
 const CLASS_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 struct Class {
     free: Vec<Vec<u8>>,
-    /// The fewest that were free since the last trim: so many were not needed.
+    /// The lowest number of free buffers since the last trim. That many were never needed.
     low_water: usize,
 }
 
@@ -24,6 +25,7 @@ thread_local! {
 pub struct Buffer(Vec<u8>);
 
 impl Buffer {
+    /// Takes an empty buffer with room for at least `capacity` bytes.
     pub fn with_capacity(capacity: usize) -> Self {
         let rounded = capacity.max(SMALLEST).next_power_of_two();
         Self(POOL.with_borrow_mut(|pool| {
@@ -36,6 +38,7 @@ impl Buffer {
         }))
     }
 
+    /// Takes a buffer and copies `bytes` into it.
     pub fn copy_of(bytes: &[u8]) -> Self {
         let mut buffer = Self::with_capacity(bytes.len());
         buffer.extend_from_slice(bytes);
@@ -101,13 +104,12 @@ mod tests {
         );
         trim();
         assert_eq!(free(), 100);
-        assert_eq!(
-            (
-                Buffer::copy_of(&[7; 400]).capacity(),
-                Buffer::with_capacity(512).len()
-            ),
-            (512, 0)
-        );
+        let first = Buffer::copy_of(&[7; 400]);
+        let second = Buffer::with_capacity(512);
+        assert_eq!(first.capacity(), 512);
+        assert_eq!(second.len(), 0);
+        drop(first);
+        drop(second);
         trim();
         assert_eq!(free(), 2, "two were in use at once");
     }

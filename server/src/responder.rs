@@ -1,13 +1,13 @@
-//! The way back to a client.
+//! Sends a reply back to its client, whichever transport the query came by.
 
 use std::rc::Rc;
 
 use shardns_proto::link::Frame;
 use tokio::sync::mpsc;
 
-use crate::listen::udp::Replies;
+use crate::outbox::{OpenQuery, Outbox};
 use crate::socket::Path;
-use crate::stream::Outbox;
+use crate::udp_replies::Replies;
 
 /// Whether a router may give a reply to other clients.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,13 +20,14 @@ pub enum Reuse {
 
 /// Sends replies to one query or batch. Making or cloning one allocates nothing.
 #[derive(Clone)]
-pub struct Responder(Way);
+pub struct Responder(Destination);
 
+/// Where a reply goes, and how it is framed.
 #[derive(Clone)]
-enum Way {
+enum Destination {
     Udp(Rc<Replies>, Path),
-    Dns(Lease),
-    Batch(Lease),
+    DnsStream(OpenQuery),
+    BatchStream(OpenQuery),
     Link {
         outbox: Rc<Outbox>,
         tag: u32,
@@ -35,32 +36,22 @@ enum Way {
     Channel(mpsc::Sender<Vec<u8>>),
 }
 
-/// Keeps a client's connection open, and tells it when it no longer does.
-#[derive(Clone)]
-struct Lease(Rc<Outbox>);
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        self.0.wake();
-    }
-}
-
 impl Responder {
     pub(crate) fn udp(replies: &Rc<Replies>, path: Path) -> Self {
-        Self(Way::Udp(replies.clone(), path))
+        Self(Destination::Udp(replies.clone(), path))
     }
 
     pub(crate) fn dns_stream(outbox: &Rc<Outbox>) -> Self {
-        Self(Way::Dns(Lease(outbox.clone())))
+        Self(Destination::DnsStream(OpenQuery::new(outbox)))
     }
 
     pub(crate) fn batch_stream(outbox: &Rc<Outbox>) -> Self {
-        Self(Way::Batch(Lease(outbox.clone())))
+        Self(Destination::BatchStream(OpenQuery::new(outbox)))
     }
 
     /// Replies to the link frame with `tag`. A reusable reply carries `scope`.
     pub fn link(outbox: &Rc<Outbox>, tag: u32, scope: Option<u8>) -> Self {
-        Self(Way::Link {
+        Self(Destination::Link {
             outbox: outbox.clone(),
             tag,
             scope,
@@ -70,7 +61,7 @@ impl Responder {
     /// Hands the reply to a task.
     pub(crate) fn channel() -> (Self, mpsc::Receiver<Vec<u8>>) {
         let (sender, receiver) = mpsc::channel(1);
-        (Self(Way::Channel(sender)), receiver)
+        (Self(Destination::Channel(sender)), receiver)
     }
 
     /// Sends the message that `write` appends. No system call is made before the worker's turn ends.
@@ -81,10 +72,10 @@ impl Responder {
     /// Like [`Self::send`]. A router learns whether it may give the reply to other clients.
     pub fn send_reusable(&self, reuse: Reuse, write: impl FnOnce(&mut Vec<u8>)) {
         match &self.0 {
-            Way::Udp(replies, path) => replies.push(*path, write),
-            Way::Dns(Lease(outbox)) => outbox.push_dns(write),
-            Way::Batch(Lease(outbox)) => outbox.push(write),
-            Way::Link { outbox, tag, scope } => {
+            Destination::Udp(replies, path) => replies.push(*path, write),
+            Destination::DnsStream(query) => query.outbox().push_dns(write),
+            Destination::BatchStream(query) => query.outbox().push(write),
+            Destination::Link { outbox, tag, scope } => {
                 let frame = Frame::Reply {
                     tag: *tag,
                     scope: scope.filter(|_| reuse == Reuse::ForASecond),
@@ -92,7 +83,7 @@ impl Responder {
                 };
                 outbox.push(|out| frame.write_with(out, write));
             }
-            Way::Channel(sender) => {
+            Destination::Channel(sender) => {
                 let mut reply = Vec::new();
                 write(&mut reply);
                 // The task may have given up waiting.

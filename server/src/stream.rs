@@ -1,12 +1,11 @@
 //! Drives a framed byte stream: whatever is ready goes out in one write, and nothing waits for more.
 
-use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -14,85 +13,42 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use crate::clock::Now;
 use crate::limits::{Budget, Grant};
 use crate::observe::Counter;
+pub use crate::outbox::Outbox;
 use crate::pool::Buffer;
 
 /// What one read takes at most, unless a longer message is arriving.
 pub(crate) const READ_SIZE: usize = 16 << 10;
-/// A client with this many bytes unread, or this many queries open, is not read from until it has fewer.
+/// A client with this many bytes unread is not read from until it has fewer.
 const CLIENT_BACKLOG: usize = 32 << 10;
+/// A client with this many queries open is not read from until it has fewer.
 const CLIENT_OPEN: usize = 512;
-/// The same for a peer that serves many clients.
+/// A client may leave this many bytes unread without drawing on the shared memory. It is above [`CLIENT_BACKLOG`], since
+/// the replies to open queries still arrive after reading has paused.
+const CLIENT_ALLOWANCE: usize = 2 * CLIENT_BACKLOG;
+/// A router, which serves many clients, is not read from while it has this many bytes unread.
 const PEER_BACKLOG: usize = 4 << 20;
+/// Timeouts are checked this many times in their length, so that one is noticed at most a quarter late.
+const CHECKS_PER_TIMEOUT: u32 = 4;
+/// A timer needs a period above zero.
+const MIN_CHECK_PERIOD: Duration = Duration::from_millis(1);
+/// How long a closing stream waits for the other end to take TLS's goodbye.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A TCP or TLS stream.
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
 
-/// The bytes that wait to be written to a stream.
-#[derive(Default)]
-pub struct Outbox {
-    bytes: RefCell<Buffer>,
-    waker: Cell<Option<Waker>>,
-    closed: Cell<bool>,
-}
-
-impl Outbox {
-    /// Queues what `write` appends. On a closed stream it is dropped.
-    pub fn push(&self, write: impl FnOnce(&mut Vec<u8>)) {
-        let mut bytes = self.bytes.borrow_mut();
-        if bytes.capacity() == 0 {
-            *bytes = Buffer::with_capacity(4096);
-        }
-        write(&mut bytes);
-        if self.closed.get() {
-            *bytes = Buffer::default();
-        }
-        self.wake();
-    }
-
-    /// Queues the DNS message that `write` appends, after its length.
-    pub fn push_dns(&self, write: impl FnOnce(&mut Vec<u8>)) {
-        self.push(|out| {
-            let start = out.len();
-            out.extend_from_slice(&[0; 2]);
-            write(out);
-            let length = (out.len() - start - 2) as u16;
-            out[start..start + 2].copy_from_slice(&length.to_be_bytes());
-        });
-    }
-
-    /// The number of bytes that wait.
-    pub fn backlog(&self) -> usize {
-        self.bytes.borrow().len()
-    }
-
-    /// Ends [`drive`], and drops what is queued.
-    pub fn close(&self) {
-        self.closed.set(true);
-        self.bytes.take();
-        self.wake();
-    }
-
-    pub fn is_closed(&self) -> bool {
-        self.closed.get()
-    }
-
-    pub(crate) fn wake(&self) {
-        self.waker.take().into_iter().for_each(Waker::wake);
-    }
-}
-
 /// What a reader made of the bytes at the front of a stream.
 pub enum Step {
-    /// It has dealt with so many.
+    /// The reader has dealt with this many bytes.
     Consumed(usize),
-    /// They are not a whole message.
+    /// The bytes are not a whole message.
     Incomplete,
-    /// Read no more, finish the replies and close.
+    /// Nothing more is to be read. The stream closes once its replies are written.
     Finish,
 }
 
-/// The DNS message that starts `bytes`, once it is whole.
+/// Returns the DNS message that starts `bytes`, once it is whole.
 pub fn dns_message(bytes: &[u8]) -> Option<&[u8]> {
     let (length, rest) = bytes.split_first_chunk()?;
     rest.get(..u16::from_be_bytes(*length).into())
@@ -100,14 +56,20 @@ pub fn dns_message(bytes: &[u8]) -> Option<&[u8]> {
 
 /// Who is at the other end.
 pub enum Party {
-    /// Anyone. Every other holder of the outbox counts as an open query, whose reply is awaited after a half-close.
+    /// A client, which may be anyone. The replies to its open queries are still sent after it half-closes.
     Client {
+        /// The stream is closed after this long with no traffic and no open query.
         idle: Duration,
+        /// The client has this long to send one message, or to take the replies that wait.
         slow: Duration,
+        /// The budget that pays for replies that the client leaves unread.
         memory: Arc<Budget>,
     },
     /// A router. It pings, so silence means that it is gone.
-    Router { silence: Duration },
+    Router {
+        /// The stream is closed after this long without a message.
+        silence: Duration,
+    },
     /// A node or an upstream. It is always read from, and the caller times it.
     Server,
 }
@@ -120,13 +82,12 @@ pub async fn drive(
     read: impl FnMut(&[u8], Now) -> Step,
 ) -> io::Result<()> {
     let now = Now::read();
-    let (input, writing) = Default::default();
     let mut driver = Driver {
         outbox,
         party,
         read,
-        input,
-        writing,
+        input: Buffer::default(),
+        writing: Buffer::default(),
         written: 0,
         grant: None,
         eof: false,
@@ -137,9 +98,9 @@ pub async fn drive(
     };
     let mut checks = match driver.party {
         Party::Client { idle, slow, .. } => Some(tokio::time::interval(
-            (idle.min(slow) / 4).max(Duration::from_millis(1)),
+            (idle.min(slow) / CHECKS_PER_TIMEOUT).max(MIN_CHECK_PERIOD),
         )),
-        Party::Router { silence } => Some(tokio::time::interval(silence / 4)),
+        Party::Router { silence } => Some(tokio::time::interval(silence / CHECKS_PER_TIMEOUT)),
         Party::Server => None,
     };
     let result = loop {
@@ -156,65 +117,92 @@ pub async fn drive(
         });
         match turn.await {
             // Let the other sockets have their turn.
-            Ok(true) => tokio::task::yield_now().await,
-            end => break end.map(drop),
+            Ok(Turn::MoreToDo) => tokio::task::yield_now().await,
+            Ok(Turn::Done) => break Ok(()),
+            Err(error) => break Err(error),
         }
     };
     outbox.close();
     if result.is_ok() {
         // This is TLS's goodbye; a peer that does not take it loses nothing.
-        let _ = tokio::time::timeout(Duration::from_secs(1), stream.shutdown()).await;
+        let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, stream.shutdown()).await;
     }
     result
+}
+
+/// How one turn of work on a stream ended.
+enum Turn {
+    /// More input may be waiting.
+    MoreToDo,
+    /// The stream is to be closed.
+    Done,
+}
+
+/// Why the reader was given no more messages.
+#[derive(PartialEq)]
+enum Dispatched {
+    /// No whole message is left, or the reader wants no more.
+    All,
+    /// The other end must catch up first.
+    UntilPaused,
 }
 
 struct Driver<'a, R> {
     outbox: &'a Rc<Outbox>,
     party: Party,
     read: R,
+    /// The bytes that have been read and not yet consumed.
     input: Buffer,
+    /// The bytes taken from the outbox, of which the first `written` have gone out.
     writing: Buffer,
     written: usize,
+    /// Pays for the backlog beyond a client's allowance.
     grant: Option<Grant>,
+    /// Whether the other end has stopped sending.
     eof: bool,
+    /// Whether the reader has returned [`Step::Finish`].
     finished: bool,
+    /// Whether a write has begun that the stream has not yet flushed.
     unflushed: bool,
-    /// When a message last began or ended, and when the stream last took all that there was to write.
+    /// When a message last began or ended.
     read_at: Now,
+    /// When the stream last took all that there was to write.
     wrote_at: Now,
 }
 
 impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
-    /// Does one read's worth of work. True means that there may be more, false that the stream is done.
+    /// Does one read's worth of work.
     fn poll(
         &mut self,
         mut stream: Pin<&mut impl Stream>,
         context: &mut Context<'_>,
-    ) -> Poll<io::Result<bool>> {
-        self.outbox.waker.take();
+    ) -> Poll<io::Result<Turn>> {
+        self.outbox.clear_waker();
         if self.outbox.is_closed() {
-            return Poll::Ready(Ok(false));
+            return Poll::Ready(Ok(Turn::Done));
         }
         let mut more = false;
         if !self.eof && !self.finished && !self.is_paused() {
             more = self.poll_read(stream.as_mut(), context)?.is_ready();
         }
-        let paused = self.dispatch();
+        let paused = self.dispatch() == Dispatched::UntilPaused;
         let flushed = self.poll_write(stream, context)?.is_ready();
         self.charge_backlog()?;
-        let awaits_replies =
-            matches!(self.party, Party::Client { .. }) && (!flushed || self.open() > 0 || paused);
-        if self.outbox.is_closed() || (self.eof || self.finished) && !awaits_replies {
-            return Poll::Ready(Ok(false));
+        let awaits_replies = matches!(self.party, Party::Client { .. })
+            && (!flushed || self.outbox.open_queries() > 0 || paused);
+        let input_has_ended = self.eof || self.finished;
+        if self.outbox.is_closed() || (input_has_ended && !awaits_replies) {
+            return Poll::Ready(Ok(Turn::Done));
         }
-        if more || paused && !self.is_paused() {
-            return Poll::Ready(Ok(true));
+        let has_resumed = paused && !self.is_paused();
+        if more || has_resumed {
+            return Poll::Ready(Ok(Turn::MoreToDo));
         }
-        self.outbox.waker.set(Some(context.waker().clone()));
+        self.outbox.set_waker(context.waker());
         Poll::Pending
     }
 
-    /// Ready if the stream may hold more.
+    /// Reads until the buffer is full or the stream ends. It is pending once the stream has nothing more to give.
     fn poll_read(
         &mut self,
         mut stream: Pin<&mut impl Stream>,
@@ -243,9 +231,10 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
         }
     }
 
-    /// Gives the reader every whole message, unless the other end must catch up first: then it returns true.
-    fn dispatch(&mut self) -> bool {
-        let (mut at, mut paused) = (0, self.is_paused());
+    /// Gives the reader every whole message, unless the other end must catch up first.
+    fn dispatch(&mut self) -> Dispatched {
+        let mut at = 0;
+        let mut paused = self.is_paused();
         let now = if self.input.is_empty() {
             self.read_at
         } else {
@@ -253,7 +242,10 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
         };
         while at < self.input.len() && !self.finished && !paused {
             match (self.read)(&self.input[at..], now) {
-                Step::Consumed(bytes) => (at, self.read_at) = (at + bytes, now),
+                Step::Consumed(bytes) => {
+                    at += bytes;
+                    self.read_at = now;
+                }
                 Step::Incomplete => break,
                 Step::Finish => self.finished = true,
             }
@@ -268,7 +260,11 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
         } else {
             self.input.drain(..at);
         }
-        paused
+        if paused {
+            Dispatched::UntilPaused
+        } else {
+            Dispatched::All
+        }
     }
 
     fn poll_write(
@@ -278,11 +274,13 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
     ) -> Poll<io::Result<()>> {
         loop {
             if self.written == self.writing.len() {
-                (self.writing, self.written) = (self.outbox.bytes.take(), 0);
+                self.writing = self.outbox.take();
+                self.written = 0;
                 if self.writing.is_empty() {
                     break;
                 }
-                if !std::mem::replace(&mut self.unflushed, true) {
+                if !self.unflushed {
+                    self.unflushed = true;
                     self.wrote_at = Now::read();
                 }
             }
@@ -309,13 +307,11 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
         self.writing.len() + self.outbox.backlog()
     }
 
-    fn open(&self) -> usize {
-        Rc::strong_count(self.outbox) - 1
-    }
-
     fn is_paused(&self) -> bool {
         match self.party {
-            Party::Client { .. } => self.backlog() >= CLIENT_BACKLOG || self.open() >= CLIENT_OPEN,
+            Party::Client { .. } => {
+                self.backlog() >= CLIENT_BACKLOG || self.outbox.open_queries() >= CLIENT_OPEN
+            }
             Party::Router { .. } => self.backlog() >= PEER_BACKLOG,
             Party::Server => false,
         }
@@ -326,7 +322,7 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
         let Party::Client { memory, .. } = &self.party else {
             return Ok(());
         };
-        let excess = self.backlog().saturating_sub(2 * CLIENT_BACKLOG);
+        let excess = self.backlog().saturating_sub(CLIENT_ALLOWANCE);
         if excess != self.grant.as_ref().map_or(0, Grant::amount) {
             self.grant = None;
             self.grant = Some(memory.take(excess).ok_or(io::ErrorKind::OutOfMemory)?);
@@ -334,6 +330,7 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
         Ok(())
     }
 
+    /// Fails if the other end has been slow or silent for too long.
     fn check(&self, now: Now) -> io::Result<()> {
         let quiet = now.since(self.read_at.max(self.wrote_at));
         let counter = match self.party {
@@ -346,7 +343,9 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
             {
                 Counter::LimitSlow
             }
-            Party::Client { idle, .. } if self.open() == 0 && quiet > idle => Counter::LimitIdle,
+            Party::Client { idle, .. } if self.outbox.open_queries() == 0 && quiet > idle => {
+                Counter::LimitIdle
+            }
             Party::Router { silence } if now.since(self.read_at) > silence => Counter::LimitIdle,
             _ => return Ok(()),
         };

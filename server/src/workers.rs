@@ -13,9 +13,16 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::clock::Now;
 use crate::config::Config;
-use crate::{Front, Gate, Service, observe, pool};
+use crate::front::{Front, Service};
+use crate::gate::Gate;
+use crate::{observe, pool};
 
+/// How often a worker frees the pooled buffers that it has not needed.
 const TRIM_EVERY: Duration = Duration::from_secs(5);
+/// The limit on open files that is asked for. It is the most that Linux allows by default.
+const OPEN_FILES: u64 = 1 << 20;
+/// The bound on the control thread's helpers for blocking work, such as reading files and looking up names.
+const BLOCKING_THREADS: usize = 16;
 
 type Job<S> = Box<dyn FnOnce(&Rc<Front<S>>) + Send>;
 
@@ -24,37 +31,41 @@ pub fn run_control(
     config: &Config,
     role: impl Future<Output = anyhow::Result<()>>,
 ) -> anyhow::Result<()> {
+    // The first reading starts the clock.
     Now::read();
     observe::start_logging(&config.log);
-    if let Err(error) = rlimit::increase_nofile_limit(1 << 20) {
+    if let Err(error) = rlimit::increase_nofile_limit(OPEN_FILES) {
         tracing::warn!(%error, "cannot raise the limit on open files");
     }
     let runtime = Builder::new_current_thread()
         .enable_all()
-        .max_blocking_threads(16)
+        .max_blocking_threads(BLOCKING_THREADS)
         .build()?;
     let result = runtime.block_on(role);
     runtime.shutdown_background();
     result
 }
 
-/// SIGTERM and SIGINT.
-pub struct Termination([Signal; 2]);
+/// Listens for SIGTERM and SIGINT.
+pub struct Termination {
+    terminate: Signal,
+    interrupt: Signal,
+}
 
 impl Termination {
+    /// Takes over both signals, which stop ending the process.
     pub fn new() -> io::Result<Self> {
-        Ok(Self([
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::interrupt())?,
-        ]))
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        })
     }
 
-    /// Waits for the next of either.
+    /// Waits for the next of either signal.
     pub async fn requested(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
         tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
         }
     }
 }
@@ -78,28 +89,24 @@ impl<S: Service> Workers<S> {
         for index in 0..count {
             let (sender, receiver) = mpsc::unbounded_channel();
             let (started, outcome) = std::sync::mpsc::channel();
-            let (gate, make) = (gate.clone(), make.clone());
+            let gate = gate.clone();
+            let make = make.clone();
+            let run = move || {
+                let runtime = Builder::new_current_thread()
+                    .enable_all()
+                    .build_local(LocalOptions::default());
+                match runtime {
+                    Ok(runtime) => runtime.block_on(async {
+                        let _ = started.send(Ok(()));
+                        let service = make();
+                        work(Rc::new(Front { service, gate }), receiver).await;
+                    }),
+                    Err(error) => drop(started.send(Err(error))),
+                }
+            };
             std::thread::Builder::new()
                 .name(format!("worker-{index}"))
-                .spawn(move || {
-                    match Builder::new_current_thread()
-                        .enable_all()
-                        .build_local(LocalOptions::default())
-                    {
-                        Ok(runtime) => runtime.block_on(async {
-                            let _ = started.send(Ok(()));
-                            work(
-                                Rc::new(Front {
-                                    service: make(),
-                                    gate,
-                                }),
-                                receiver,
-                            )
-                            .await;
-                        }),
-                        Err(error) => drop(started.send(Err(error))),
-                    }
-                })?;
+                .spawn(run)?;
             outcome.recv()?.context("cannot start a worker")?;
             jobs.push(sender);
         }
@@ -110,11 +117,12 @@ impl<S: Service> Workers<S> {
         }))
     }
 
+    /// Returns the gate that all workers share.
     pub fn gate(&self) -> &Gate {
         &self.gate
     }
 
-    /// Runs the task that `make` gives on the next worker in turn, and returns a way to its result.
+    /// Runs the task that `make` gives on the next worker in turn, and returns a receiver for its result.
     pub fn spawn<T: Future<Output: Send> + 'static>(
         &self,
         make: impl FnOnce(Rc<Front<S>>) -> T + Send + 'static,
@@ -122,7 +130,7 @@ impl<S: Service> Workers<S> {
         self.spawn_on(self.next.fetch_add(1, Ordering::Relaxed), make)
     }
 
-    /// Like [`Self::spawn`], on the worker with this number.
+    /// Works like [`Self::spawn`], on the worker with this number.
     pub fn spawn_on<T: Future<Output: Send> + 'static>(
         &self,
         worker: usize,

@@ -192,7 +192,7 @@ pub enum Policy {
     /// Evicts the entry that has gone unused for longest.
     #[value(help = None)]
     Lru,
-    /// Keeps the entries that are asked for most often.
+    /// Evicts the coldest entry. An entry cools with time, and more slowly the more it is used.
     #[value(help = None)]
     Heat,
 }

@@ -10,13 +10,19 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::TlsAcceptor;
 
-use super::Protocol;
+use super::protocol::Protocol;
 use crate::config::{DnsTls, renew};
 
-/// For DNS over TLS, and for DNS over HTTPS.
-pub(super) struct Certificate(ArcSwap<[Arc<ServerConfig>; 2]>);
+/// The certificate as it was last loaded.
+pub(super) struct Certificate(ArcSwap<ServerConfigs>);
 
-/// The cryptography behind encrypted DNS.
+/// The TLS settings of the two protocols, which differ only in what they offer through ALPN.
+struct ServerConfigs {
+    dot: Arc<ServerConfig>,
+    doh: Arc<ServerConfig>,
+}
+
+/// Returns the cryptography behind encrypted DNS.
 #[allow(
     deprecated,
     reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone"
@@ -27,11 +33,10 @@ pub fn crypto() -> Arc<rustls::crypto::CryptoProvider> {
 
 /// Loads the files as a listener would.
 pub fn check(files: &DnsTls) -> anyhow::Result<()> {
-    files
-        .cert
-        .as_ref()
-        .zip(files.key.as_ref())
-        .map_or(Ok(()), |(cert, key)| read(cert, key).map(drop))
+    if let (Some(cert), Some(key)) = (&files.cert, &files.key) {
+        read(cert, key)?;
+    }
+    Ok(())
 }
 
 impl Certificate {
@@ -40,22 +45,26 @@ impl Certificate {
             return Ok(None);
         };
         let certificate = Arc::new(Self(ArcSwap::from_pointee(read(&cert, &key)?)));
-        let (files, renewed) = (vec![cert.clone(), key.clone()], certificate.clone());
-        tokio::spawn(renew(files, move || {
-            read(&cert, &key).map(|configs| renewed.0.store(Arc::new(configs)))
-        })?);
+        let files = vec![cert.clone(), key.clone()];
+        let renewed = certificate.clone();
+        let reload = move || -> anyhow::Result<()> {
+            renewed.0.store(Arc::new(read(&cert, &key)?));
+            Ok(())
+        };
+        tokio::spawn(renew(files, reload)?);
         Ok(Some(certificate))
     }
 
     pub(super) fn acceptor(&self, protocol: Protocol) -> Option<TlsAcceptor> {
-        let index = [Protocol::Dot, Protocol::Doh]
-            .iter()
-            .position(|&known| known == protocol)?;
-        Some(self.0.load()[index].clone().into())
+        match protocol {
+            Protocol::Dot => Some(self.0.load().dot.clone().into()),
+            Protocol::Doh => Some(self.0.load().doh.clone().into()),
+            Protocol::Dns | Protocol::Batch => None,
+        }
     }
 }
 
-fn read(cert: &Path, key: &Path) -> anyhow::Result<[Arc<ServerConfig>; 2]> {
+fn read(cert: &Path, key: &Path) -> anyhow::Result<ServerConfigs> {
     let chain = CertificateDer::pem_file_iter(cert).and_then(Iterator::collect);
     let chain = chain.with_context(|| format!("dns_tls.cert: cannot read {}", cert.display()))?;
     let private = PrivateKeyDer::from_pem_file(key)
@@ -73,5 +82,8 @@ fn read(cert: &Path, key: &Path) -> anyhow::Result<[Arc<ServerConfig>; 2]> {
     })?;
     let mut doh = dot.clone();
     doh.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-    Ok([dot, doh].map(Arc::new))
+    Ok(ServerConfigs {
+        dot: Arc::new(dot),
+        doh: Arc::new(doh),
+    })
 }

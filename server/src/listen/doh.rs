@@ -17,18 +17,19 @@ use hyper_util::rt::TokioIo;
 use hyper_util::server::conn::auto;
 
 use crate::clock::Now;
+use crate::front::{Front, Service};
 use crate::observe::{Counter, query_parameter};
 use crate::stream::Stream;
-use crate::{Front, Service};
 
 const MEDIA_TYPE: &str = "application/dns-message";
 const MAX_STREAMS: u32 = 128;
-/// More than any query needs.
+/// The bound on a request body, which is more than any query needs.
 const MAX_QUERY: usize = 4096;
 const MAX_HEADERS: usize = 16 << 10;
-/// Longer than a query can stay open.
+/// How long an idle connection waits for its last replies. No query stays open for longer.
 const LAST_REPLIES: Duration = Duration::from_secs(5);
 
+/// Runs HTTP/2's tasks on the worker that owns the connection.
 #[derive(Clone)]
 struct OnThisWorker;
 
@@ -43,10 +44,8 @@ pub(super) async fn serve<S: Service>(
     address: IpAddr,
     front: Rc<Front<S>>,
 ) -> io::Result<()> {
-    let (idle, asked_at) = (
-        front.gate.limits.tcp_idle_timeout.0,
-        Rc::new(Cell::new(Now::read())),
-    );
+    let idle = front.gate.limits.tcp_idle_timeout.0;
+    let asked_at = Rc::new(Cell::new(Now::read()));
     let service = hyper::service::service_fn(|request| {
         asked_at.set(Now::read());
         let front = front.clone();

@@ -1,32 +1,26 @@
 //! The listeners for clients: DNS over UDP, TCP, TLS and HTTPS, and the batch protocol.
 
+mod accept;
 mod certificate;
 mod doh;
+mod protocol;
 mod tcp;
-pub(crate) mod udp;
+mod udp;
 
-use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
-use std::time::Duration;
 
-use anyhow::anyhow;
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::config::{Config, Listen};
-use crate::observe::Counter;
-use crate::{Service, Workers, socket};
+use crate::config::Config;
+use crate::front::Service;
+use crate::socket;
+use crate::workers::Workers;
+use accept::bind_error;
+pub use accept::{accept, bind};
 use certificate::Certificate;
 pub use certificate::{check as check_certificate, crypto};
-
-/// What a listener speaks.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Protocol {
-    Dns,
-    Batch,
-    Dot,
-    Doh,
-}
+use protocol::Protocol;
 
 /// The sockets that clients reach, bound but not yet served.
 pub struct Sockets {
@@ -36,6 +30,7 @@ pub struct Sockets {
 }
 
 impl Sockets {
+    /// Binds every DNS and batch listener that `config` names.
     pub fn bind(config: &Config) -> anyhow::Result<Self> {
         let mut sockets = Self {
             udp: Vec::new(),
@@ -48,21 +43,16 @@ impl Sockets {
             ("dot", Protocol::Dot, &config.listen.dot),
             ("doh", Protocol::Doh, &config.listen.doh),
         ] {
-            for address in listen
-                .addresses(config.bind)
-                .filter(|_| matches!(protocol, Protocol::Dns | Protocol::Batch))
-            {
-                let bound = socket::bind_udp(address, config.workers());
-                sockets.udp.push((
-                    protocol,
-                    bound.map_err(|error| bind_error(key, address, &error))?,
-                ));
+            if matches!(protocol, Protocol::Dns | Protocol::Batch) {
+                for address in listen.addresses(config.bind) {
+                    let bound = socket::bind_udp(address, config.workers())
+                        .map_err(|error| bind_error(key, address, &error))?;
+                    sockets.udp.push((protocol, bound));
+                }
             }
-            sockets.tcp.extend(
-                bind(key, listen, config.bind)?
-                    .into_iter()
-                    .map(|listener| (protocol, listener)),
-            );
+            for listener in bind(key, listen, config.bind)? {
+                sockets.tcp.push((protocol, listener));
+            }
         }
         Ok(sockets)
     }
@@ -75,80 +65,34 @@ impl Sockets {
             }
         }
         for (protocol, listener) in self.tcp {
-            let (workers, certificate) = (workers.clone(), self.certificate.clone());
+            let workers = workers.clone();
+            let certificate = self.certificate.clone();
             tokio::spawn(accept(listener, move |stream, peer| {
-                let gate = workers.gate();
-                let table = if gate.allows(peer.ip()) {
-                    &gate.connections
-                } else {
-                    &gate.strangers
-                };
-                let (Some(permit), Ok(stream)) = (table.admit(peer.ip()), stream.into_std()) else {
-                    return;
-                };
-                let tls = certificate
-                    .as_ref()
-                    .and_then(|certificate| certificate.acceptor(protocol));
-                drop(workers.spawn(move |front| async move {
-                    if let Err(error) = tcp::serve(stream, peer.ip(), protocol, tls, front).await {
-                        tracing::debug!(%peer, %error, "a client's connection ended");
-                    }
-                    drop(permit);
-                }));
+                hand_to_worker(&workers, stream, peer, protocol, certificate.as_deref());
             }));
         }
     }
 }
 
-/// Binds the TCP addresses of the config key `listen.<key>`.
-pub fn bind(key: &str, listen: &Listen, bind: IpAddr) -> anyhow::Result<Vec<TcpListener>> {
-    let bind_one = |address| {
-        let listener = socket::bind_tcp(address).and_then(TcpListener::from_std);
-        listener
-            .inspect(|_| tracing::info!(%address, "listening for {key}"))
-            .map_err(|error| bind_error(key, address, &error))
+/// Serves a new connection on the next worker, or closes it if the gate gives it no permit.
+fn hand_to_worker<S: Service>(
+    workers: &Workers<S>,
+    stream: TcpStream,
+    peer: SocketAddr,
+    protocol: Protocol,
+    certificate: Option<&Certificate>,
+) {
+    let Some(permit) = workers.gate().admit_connection(peer.ip()) else {
+        return;
     };
-    listen.addresses(bind).map(bind_one).collect()
-}
-
-fn bind_error(key: &str, address: SocketAddr, error: &io::Error) -> anyhow::Error {
-    let (port, ip) = (address.port(), address.ip());
-    match error.kind() {
-        io::ErrorKind::AddrInUse => {
-            anyhow!(
-                "port {port} on {ip} is in use; move it with --set listen.{key}=PORT, or use --bind"
-            )
+    let Ok(stream) = stream.into_std() else {
+        return;
+    };
+    let tls = certificate.and_then(|certificate| certificate.acceptor(protocol));
+    drop(workers.spawn(move |front| async move {
+        if let Err(error) = tcp::serve(stream, peer.ip(), protocol, tls, front).await {
+            tracing::debug!(%peer, %error, "a client's connection ended");
         }
-        io::ErrorKind::AddrNotAvailable => {
-            anyhow!("{ip} is not an address of this host; change --bind or listen.{key}")
-        }
-        io::ErrorKind::PermissionDenied => {
-            anyhow!(
-                "port {port} needs CAP_NET_BIND_SERVICE; grant that, or move it with --set listen.{key}=PORT"
-            )
-        }
-        _ => anyhow!("cannot listen on {address} (listen.{key}): {error}"),
-    }
-}
-
-/// Gives each connection to `take`. Errors, such as having no file descriptor left, are waited out.
-pub async fn accept(listener: TcpListener, mut take: impl FnMut(TcpStream, SocketAddr)) {
-    loop {
-        match listener.accept().await {
-            Ok((stream, peer)) => {
-                // It fails only on a connection that is already broken, which its first read will show.
-                let _ = stream.set_nodelay(true);
-                take(
-                    stream,
-                    SocketAddr::new(peer.ip().to_canonical(), peer.port()),
-                );
-            }
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                Counter::LimitFiles.add();
-                tracing::warn!(%error, "cannot accept a connection");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
-        }
-    }
+        drop(permit);
+    }));
 }

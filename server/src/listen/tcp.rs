@@ -1,4 +1,4 @@
-//! A client's connection.
+//! Serves one client's TCP or TLS connection.
 
 use std::io;
 use std::net::IpAddr;
@@ -10,13 +10,15 @@ use shardns_proto::link::Client;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
-use super::{Protocol, doh};
+use super::doh;
+use super::protocol::Protocol;
 use crate::clock::Now;
-use crate::front::{refuse_batch, reject_batch};
+use crate::front::{Front, Service, refuse_batch, reject_batch};
 use crate::limits::Grant;
 use crate::observe::Counter;
+use crate::outbox::DNS_LENGTH_BYTES;
+use crate::responder::Responder;
 use crate::stream::{self, Outbox, Party, READ_SIZE, Step, Stream};
-use crate::{Front, Responder, Service};
 
 pub(super) async fn serve<S: Service>(
     stream: std::net::TcpStream,
@@ -26,12 +28,16 @@ pub(super) async fn serve<S: Service>(
     front: Rc<Front<S>>,
 ) -> io::Result<()> {
     let limits = &front.gate.limits;
-    let (idle, slow) = (limits.tcp_idle_timeout.0, limits.tcp_slow_timeout.0);
+    let idle = limits.tcp_idle_timeout.0;
+    let slow = limits.tcp_slow_timeout.0;
     let stream = TcpStream::from_std(stream)?;
     let stream: Box<dyn Stream> = match tls {
         Some(tls) => {
             let handshake = tokio::time::timeout(slow, tls.accept(stream)).await;
-            Box::new(handshake.inspect_err(|_| Counter::LimitSlow.add())??)
+            if handshake.is_err() {
+                Counter::LimitSlow.add();
+            }
+            Box::new(handshake??)
         }
         None => Box::new(stream),
     };
@@ -40,20 +46,18 @@ pub(super) async fn serve<S: Service>(
         slow,
         memory: front.gate.batch_memory.clone(),
     };
-    let (client, outbox) = (
-        Client {
-            address,
-            transport: Transport::Stream,
-        },
-        Rc::new(Outbox::default()),
-    );
+    let client = Client {
+        address,
+        transport: Transport::Stream,
+    };
+    let outbox = Rc::new(Outbox::default());
     match protocol {
         Protocol::Doh => doh::serve(stream, address, front).await,
         Protocol::Batch => {
             let mut reader = BatchReader {
                 front: &front,
                 client,
-                room: None,
+                memory: None,
                 refused: None,
             };
             stream::drive(stream, &outbox, party, |bytes, now| {
@@ -67,7 +71,7 @@ pub(super) async fn serve<S: Service>(
                     return Step::Incomplete;
                 };
                 front.dns(message, client, now, &Responder::dns_stream(&outbox));
-                Step::Consumed(2 + message.len())
+                Step::Consumed(DNS_LENGTH_BYTES + message.len())
             };
             stream::drive(stream, &outbox, party, read).await
         }
@@ -77,17 +81,19 @@ pub(super) async fn serve<S: Service>(
 struct BatchReader<'a, S> {
     front: &'a Front<S>,
     client: Client,
-    /// Covers a long request while it arrives.
-    room: Option<Grant>,
+    /// Pays for a long request while it arrives.
+    memory: Option<Grant>,
     refused: Option<Refused>,
 }
 
 /// A request that there is no memory for. Its names are counted as they pass, so that each can be refused.
 struct Refused {
     number: u32,
-    /// Bytes left of the request, and of its present name.
+    /// The bytes of the request that have not arrived yet.
     left: usize,
+    /// How many of those bytes belong to the name that is arriving.
     name_left: usize,
+    /// The number of names seen so far.
     names: usize,
 }
 
@@ -105,20 +111,21 @@ impl<S: Service> BatchReader<'_, S> {
             }
         };
         if let Some(message) = bytes.get(..length) {
-            self.room = None;
-            return if self.front.batch(message, self.client, now, responder) {
+            self.memory = None;
+            let is_well_formed = self.front.batch(message, self.client, now, responder);
+            return if is_well_formed {
                 Step::Consumed(length)
             } else {
                 Step::Finish
             };
         }
-        if length > READ_SIZE && self.room.is_none() {
+        if length > READ_SIZE && self.memory.is_none() {
             let gate = &self.front.gate;
-            self.room = gate
-                .allows(self.client.address)
-                .then(|| gate.batch_memory.take(length))
-                .flatten();
-            if self.room.is_none() {
+            if gate.allows(self.client.address) {
+                self.memory = gate.batch_memory.take(length);
+            }
+            if self.memory.is_none() {
+                // Bytes 8 to 11 of the header hold the request's number.
                 let number = u32::from_be_bytes([bytes[8], bytes[9], bytes[10], bytes[11]]);
                 self.refused = Some(Refused {
                     number,
@@ -132,6 +139,7 @@ impl<S: Service> BatchReader<'_, S> {
         Step::Incomplete
     }
 
+    /// Passes over the bytes of a refused request, and sends the refusal after the last.
     fn skip(&mut self, bytes: &[u8], responder: &Responder) -> Step {
         let Some(mut refused) = self.refused.take() else {
             return Step::Incomplete;
@@ -142,7 +150,8 @@ impl<S: Service> BatchReader<'_, S> {
             at += 1 + usize::from(length);
             refused.names += 1;
         }
-        (refused.name_left, refused.left) = (at - bytes.len(), refused.left - bytes.len());
+        refused.name_left = at - bytes.len();
+        refused.left -= bytes.len();
         if refused.name_left > refused.left || refused.names > batch::MAX_NAMES {
             reject_batch(BadMessage::Malformed(refused.number), responder);
             return Step::Finish;

@@ -1,47 +1,33 @@
 //! A worker's UDP socket: datagrams come in a batch at a time, and their replies leave together.
 
-use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
 use std::rc::Rc;
-use std::task::{Poll, Waker};
+use std::task::Poll;
 
 use shardns_proto::dns::Transport;
 use shardns_proto::link::Client;
 use socket2::SockRef;
-use tokio::io::unix::AsyncFd;
 
-use super::Protocol;
+use super::protocol::Protocol;
 use crate::clock::Now;
-use crate::observe::Counter;
-use crate::socket::{BATCH, Inbound, Outbound, Path};
-use crate::{Front, Responder, Service};
+use crate::front::{Front, Service};
+use crate::responder::Responder;
+use crate::socket::{BATCH, Inbound};
+use crate::udp_replies::Replies;
 
-/// More than any query needs. A longer datagram is cut, and so found malformed.
+/// The room for each datagram, which is more than any query needs. A longer datagram is cut, and so found malformed.
 const MAX_DATAGRAM: usize = 2048 + 64;
 /// While so many replies leave, more queries are likely to arrive. Reading again at once spares a call to the poller.
 const BUSY: usize = 4;
 
-/// The replies that wait for the end of the worker's turn.
-pub(crate) struct Replies {
-    socket: AsyncFd<std::net::UdpSocket>,
-    outbound: RefCell<Outbound>,
-    waker: Cell<Option<Waker>>,
-}
-
-impl Replies {
-    /// This may run under a lock of the cache, so it leaves the system call to the socket's task.
-    pub(crate) fn push(&self, path: Path, write: impl FnOnce(&mut Vec<u8>)) {
-        self.outbound.borrow_mut().push(Some(path), write);
-        self.waker.take().into_iter().for_each(Waker::wake);
-    }
-
-    fn flush(&self) {
-        if let Err(error) = self.outbound.borrow_mut().send(SockRef::from(&self.socket)) {
-            Counter::SendErrors.add();
-            tracing::debug!(%error, "a reply was dropped");
-        }
-    }
+/// What a turn left in the socket.
+#[derive(PartialEq)]
+enum Turn {
+    /// More datagrams may be waiting.
+    MoreToRead,
+    /// The socket is empty.
+    Drained,
 }
 
 pub(super) async fn serve<S: Service>(
@@ -53,24 +39,20 @@ pub(super) async fn serve<S: Service>(
         Ok(socket) => socket,
         Err(error) => return tracing::error!(%error, "cannot serve a UDP socket"),
     };
-    let replies = Rc::new(Replies {
-        socket,
-        outbound: RefCell::default(),
-        waker: Cell::new(None),
-    });
+    let replies = Rc::new(Replies::new(socket));
     let mut inbound = Inbound::new(MAX_DATAGRAM);
     loop {
         poll_fn(|context| {
-            replies.waker.take();
+            replies.clear_waker();
             // A second poll, after the readiness is cleared, is what registers the task.
-            while let Poll::Ready(Ok(mut ready)) = replies.socket.poll_read_ready(context) {
-                if take_turn(&mut inbound, protocol, &front, &replies) {
+            while let Poll::Ready(Ok(mut ready)) = replies.socket().poll_read_ready(context) {
+                if take_turn(&mut inbound, protocol, &front, &replies) == Turn::MoreToRead {
                     return Poll::Ready(());
                 }
                 ready.clear_ready();
             }
             replies.flush();
-            replies.waker.set(Some(context.waker().clone()));
+            replies.set_waker(context.waker());
             Poll::Pending
         })
         .await;
@@ -79,23 +61,27 @@ pub(super) async fn serve<S: Service>(
     }
 }
 
-/// Handles about a batch of datagrams. True means that more may be waiting.
+/// Handles about a batch of datagrams.
 fn take_turn<S: Service>(
     inbound: &mut Inbound,
     protocol: Protocol,
     front: &Front<S>,
     replies: &Rc<Replies>,
-) -> bool {
+) -> Turn {
     let mut taken = 0;
     loop {
-        let more = match inbound.receive(SockRef::from(&replies.socket)) {
-            Ok(more) => more,
-            Err(error) => return error.kind() != io::ErrorKind::WouldBlock,
+        let is_full = match inbound.receive(SockRef::from(replies.socket())) {
+            Ok(is_full) => is_full,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Turn::Drained,
+            Err(_) => return Turn::MoreToRead,
         };
         taken += inbound.count();
         handle(inbound, protocol, front, replies);
-        if more || taken >= BATCH || replies.outbound.borrow().queued() < BUSY {
-            return more;
+        if is_full {
+            return Turn::MoreToRead;
+        }
+        if taken >= BATCH || replies.queued() < BUSY {
+            return Turn::Drained;
         }
         replies.flush();
     }

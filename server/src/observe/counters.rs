@@ -1,32 +1,51 @@
 //! Counters. Each thread writes only its own, so counting takes no lock and shares no cache line.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use shardns_proto::grpc::Traffic;
 
-use crate::clock::Now;
+/// The counters that share a metric's name.
+pub(super) struct Family {
+    pub(super) name: &'static str,
+    pub(super) help: &'static str,
+    pub(super) series: &'static [Series],
+}
 
-/// A metric's name and help, and the label and value of each of its counters.
-pub(super) type Family = (
-    &'static str,
-    &'static str,
-    &'static [(Counter, &'static [(&'static str, &'static str)])],
-);
+/// One counter of a family, and the label and value that tell it from the others.
+pub(super) struct Series {
+    pub(super) counter: Counter,
+    pub(super) labels: &'static [(&'static str, &'static str)],
+}
 
+/// Declares [`Counter`] and its metrics. Each entry reads `"name" "help" { Variant label = "value", }`.
 macro_rules! counters {
     ($($name:literal $help:literal { $($counter:ident $($label:ident = $value:literal)?,)* })*) => {
         /// Something that is counted.
         #[derive(Clone, Copy, Debug)]
         #[non_exhaustive]
-        pub enum Counter { $($($counter,)*)* }
+        pub enum Counter {
+            $($(
+                #[doc = concat!($help, $(" (`", stringify!($label), "=", $value, "`)",)? ".")]
+                $counter,
+            )*)*
+        }
 
         const COUNTERS: usize = [$($(Counter::$counter,)*)*].len();
-        pub(super) const FAMILIES: &[Family] =
-            &[$(($name, $help, &[$((Counter::$counter, &[$((stringify!($label), $value))?]),)*]),)*];
+
+        pub(super) const FAMILIES: &[Family] = &[$(
+            Family {
+                name: $name,
+                help: $help,
+                series: &[$(
+                    Series {
+                        counter: Counter::$counter,
+                        labels: &[$((stringify!($label), $value))?],
+                    },
+                )*],
+            },
+        )*];
     };
 }
 
@@ -69,55 +88,92 @@ counters! {
     }
 }
 
-/// Bucket `i` of the waits holds those of under `64 << i` microseconds, and the last all longer ones.
+/// The number of buckets for waits. Each has twice the bound of the one before, and the last holds all longer waits.
 pub(super) const BUCKETS: usize = 18;
-const WAIT_SUM: usize = COUNTERS + BUCKETS;
-const CELLS: usize = WAIT_SUM + 1;
+/// The first bucket holds the waits that are shorter than this.
+const FIRST_BUCKET_MICROS: u64 = 64;
+const MICROS_PER_SECOND: f64 = 1e6;
 
+// A thread's cells hold the counters, then the buckets, then the sum of the waits in microseconds.
+const FIRST_BUCKET_CELL: usize = COUNTERS;
+const WAIT_SUM_CELL: usize = FIRST_BUCKET_CELL + BUCKETS;
+const CELLS: usize = WAIT_SUM_CELL + 1;
+
+/// The counts of one thread, aligned so that they share no cache line with those of another.
 #[repr(align(128))]
 struct Cells([AtomicU64; CELLS]);
 
-static THREADS: Mutex<Vec<Arc<Cells>>> = Mutex::new(Vec::new());
+/// The cells of all threads. They are never freed, and there are as many as threads have counted at one time.
+struct Registry {
+    all: Vec<&'static Cells>,
+    /// The cells of threads that have ended, which keep their counts and go to the next new threads.
+    unclaimed: Vec<&'static Cells>,
+}
+
+static REGISTRY: Mutex<Registry> = Mutex::new(Registry {
+    all: Vec::new(),
+    unclaimed: Vec::new(),
+});
+
+/// A thread's sole right to write some cells, which it gives up when it ends.
+struct Claim {
+    cells: &'static Cells,
+}
+
+impl Claim {
+    fn new() -> Self {
+        let mut registry = REGISTRY.lock();
+        if let Some(cells) = registry.unclaimed.pop() {
+            return Self { cells };
+        }
+        let cells: &Cells = Box::leak(Box::new(Cells([const { AtomicU64::new(0) }; CELLS])));
+        registry.all.push(cells);
+        Self { cells }
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        REGISTRY.lock().unclaimed.push(self.cells);
+    }
+}
 
 thread_local! {
-    static OWN: Arc<Cells> = {
-        let mut threads = THREADS.lock();
-        // A thread that has ended leaves its cells to the next.
-        threads.iter().find(|cells| Arc::strong_count(cells) == 1).cloned().unwrap_or_else(|| {
-            let cells = Arc::new(Cells([const { AtomicU64::new(0) }; CELLS]));
-            threads.push(cells.clone());
-            cells
-        })
-    };
+    static CLAIM: Claim = Claim::new();
 }
 
 #[inline]
-fn add(cell: usize, amount: u64) {
-    OWN.with(|cells| {
-        cells.0[cell].store(cells.0[cell].load(Relaxed).wrapping_add(amount), Relaxed)
+fn add(index: usize, amount: u64) {
+    CLAIM.with(|claim| {
+        // No other thread writes this cell, so a load and a store do the work of a slower atomic addition.
+        let cell = &claim.cells.0[index];
+        cell.store(cell.load(Relaxed).wrapping_add(amount), Relaxed);
     });
 }
 
-fn total(cell: usize) -> u64 {
-    THREADS
-        .lock()
+fn total(index: usize) -> u64 {
+    let registry = REGISTRY.lock();
+    registry
+        .all
         .iter()
-        .map(|cells| cells.0[cell].load(Relaxed))
+        .map(|cells| cells.0[index].load(Relaxed))
         .sum()
 }
 
 impl Counter {
+    /// Counts one event.
     #[inline]
     pub fn add(self) {
         self.add_many(1);
     }
 
+    /// Counts `amount` events.
     #[inline]
     pub fn add_many(self, amount: u64) {
         add(self as usize, amount);
     }
 
-    /// The sum over all threads.
+    /// Returns the sum over all threads.
     pub fn total(self) -> u64 {
         total(self as usize)
     }
@@ -126,84 +182,41 @@ impl Counter {
 /// Counts how long a query waited for a node or an upstream.
 pub fn record_wait(wait: Duration) {
     let micros = wait.as_micros() as u64;
-    add(
-        COUNTERS
-            + (micros / 64)
-                .checked_ilog2()
-                .map_or(0, |log| log as usize + 1)
-                .min(BUCKETS - 1),
-        1,
-    );
-    add(WAIT_SUM, micros);
-}
-
-/// The count in each bucket, and the sum of all waits in seconds.
-pub(super) fn waits() -> ([u64; BUCKETS], f64) {
-    (
-        std::array::from_fn(|bucket| total(COUNTERS + bucket)),
-        total(WAIT_SUM) as f64 / 1e6,
-    )
-}
-
-pub(super) fn bucket_bound(bucket: usize) -> f64 {
-    (64u64 << bucket) as f64 / 1e6
-}
-
-/// The traffic of the last second.
-#[derive(Clone)]
-pub struct Meter(Arc<Mutex<Traffic>>);
-
-impl Meter {
-    pub fn start() -> Self {
-        let meter = Self(Arc::default());
-        let traffic = meter.0.clone();
-        let read = || {
-            let sum =
-                |counters: &[Counter]| counters.iter().map(|counter| counter.total()).sum::<u64>();
-            let queries = sum(&[Counter::DnsQueries, Counter::BatchNames]);
-            (
-                Now::read(),
-                [
-                    queries,
-                    sum(&[Counter::Hits, Counter::HotHits]),
-                    sum(&[Counter::Misses]),
-                ],
-                waits().0,
-            )
-        };
-        tokio::spawn(async move {
-            let mut before = read();
-            loop {
-                tokio::time::sleep(Duration::from_secs(1)).await;
-                let after = read();
-                let rate = |index: usize| {
-                    (after.1[index] - before.1[index]) as f64
-                        / after.0.since(before.0).as_secs_f64()
-                };
-                let waits = std::array::from_fn(|bucket| after.2[bucket] - before.2[bucket]);
-                *traffic.lock() = Traffic {
-                    queries_per_second: rate(0),
-                    hits_per_second: rate(1),
-                    misses_per_second: rate(2),
-                    wait_p50_seconds: quantile(waits, 0.5),
-                    wait_p99_seconds: quantile(waits, 0.99),
-                };
-                before = after;
-            }
-        });
-        meter
-    }
-
-    pub fn traffic(&self) -> Traffic {
-        *self.0.lock()
-    }
-}
-
-fn quantile(buckets: [u64; BUCKETS], quantile: f64) -> f64 {
-    let (rank, mut seen) = (buckets.iter().sum::<u64>() as f64 * quantile, 0);
-    let reaches = |count: &u64| {
-        seen += count;
-        seen > 0 && seen as f64 >= rank
+    let bucket = match (micros / FIRST_BUCKET_MICROS).checked_ilog2() {
+        Some(doublings) => (doublings as usize + 1).min(BUCKETS - 1),
+        None => 0,
     };
-    buckets.iter().position(reaches).map_or(0.0, bucket_bound)
+    add(FIRST_BUCKET_CELL + bucket, 1);
+    add(WAIT_SUM_CELL, micros);
+}
+
+/// Returns the number of waits in each bucket.
+pub(super) fn wait_counts() -> [u64; BUCKETS] {
+    std::array::from_fn(|bucket| total(FIRST_BUCKET_CELL + bucket))
+}
+
+/// Returns the sum of all waits, in seconds.
+pub(super) fn wait_seconds() -> f64 {
+    total(WAIT_SUM_CELL) as f64 / MICROS_PER_SECOND
+}
+
+/// Returns the upper bound of a bucket, in seconds.
+pub(super) fn bucket_bound(bucket: usize) -> f64 {
+    (FIRST_BUCKET_MICROS << bucket) as f64 / MICROS_PER_SECOND
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counts_outlive_their_threads_and_the_cells_are_used_again() {
+        const THREADS: usize = 200;
+        let before = Counter::Resent.total();
+        for _ in 0..THREADS {
+            std::thread::spawn(|| Counter::Resent.add()).join().unwrap();
+        }
+        assert_eq!(Counter::Resent.total() - before, THREADS as u64);
+        assert!(REGISTRY.lock().all.len() < THREADS);
+    }
 }

@@ -13,32 +13,43 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use prometheus_client::encoding::prometheus_text;
 use shardns_proto::dns::Name;
 use shardns_proto::grpc::{ClusterStatus, Location};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 
-use super::{Meter, Metrics};
+use super::meter::Meter;
+use super::metrics::Metrics;
+use crate::gate::Gate;
 use crate::limits::Connections;
-use crate::{Gate, listen};
+use crate::listen::accept;
 
 const CONNECTIONS: usize = 256;
 const CONNECTIONS_PER_CLIENT: usize = 64;
+/// A connection is closed if the head of its next request takes longer than this.
 const IDLE: Duration = Duration::from_secs(10);
+/// A connection is closed after this long, however busy it is.
 const LIFETIME: Duration = Duration::from_secs(600);
+/// The bound on the head of a request, in bytes.
+const MAX_HEADERS: usize = 64 << 10;
+const HTML: &str = "text/html; charset=utf-8";
+const JSON: &str = "application/json";
 const TEXT: &str = "text/plain; charset=utf-8";
+/// The status page may run its own script and styles, and fetch only from this port.
 const POLICY: &str = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; connect-src 'self'; img-src data:";
 
 /// What a node or a router shows on its HTTP port.
 pub trait Role: Send + Sync + 'static {
-    /// `node` or `router`.
+    /// The role's name, which is `node` or `router`.
     const KIND: &'static str;
 
-    /// Whether clients should be sent here, or why not.
+    /// Says whether clients should be sent here, or why not.
     fn readiness(&self) -> Result<(), &'static str>;
 
+    /// Adds the role's own samples to a scrape.
     fn metrics(&self, metrics: &mut Metrics);
 
+    /// Gathers the state of the cluster as this member sees it.
     fn status(&self) -> impl Future<Output = ClusterStatus> + Send;
 
-    /// Where `name` belongs. What is cached is not told here, since this port asks for no certificate.
+    /// Says where `name` belongs. What is cached is not told here, since this port asks for no certificate.
     fn locate(&self, name: &Name) -> Location;
 }
 
@@ -56,28 +67,15 @@ pub fn serve_http<R: Role>(
     });
     let connections = Connections::new(CONNECTIONS, CONNECTIONS_PER_CLIENT);
     for listener in listeners {
-        let (site, connections) = (site.clone(), connections.clone());
-        tokio::spawn(listen::accept(listener, move |stream, peer| {
-            let (Some(permit), site) = (connections.admit(peer.ip()), site.clone()) else {
+        let site = site.clone();
+        let connections = connections.clone();
+        tokio::spawn(accept(listener, move |stream, peer| {
+            let Some(permit) = connections.admit(peer.ip()) else {
                 return;
             };
+            let site = site.clone();
             tokio::spawn(async move {
-                let site = &*site;
-                let service = hyper::service::service_fn(|request| async move {
-                    Ok::<_, Infallible>(site.respond(request.method(), request.uri()).await)
-                });
-                let mut builder = http1::Builder::new();
-                builder
-                    .timer(TokioTimer::new())
-                    .header_read_timeout(IDLE)
-                    .max_buf_size(64 << 10)
-                    .half_close(true);
-                // How a visitor's connection ends is of no interest.
-                let _ = tokio::time::timeout(
-                    LIFETIME,
-                    builder.serve_connection(TokioIo::new(stream), service),
-                )
-                .await;
+                site.serve(stream).await;
                 drop(permit);
             });
         }));
@@ -91,64 +89,68 @@ struct Site<R> {
 }
 
 impl<R: Role> Site<R> {
+    async fn serve(&self, stream: TcpStream) {
+        let service = hyper::service::service_fn(|request| async move {
+            Ok::<_, Infallible>(self.respond(request.method(), request.uri()).await)
+        });
+        let mut builder = http1::Builder::new();
+        builder
+            .timer(TokioTimer::new())
+            .header_read_timeout(IDLE)
+            .max_buf_size(MAX_HEADERS)
+            .half_close(true);
+        let connection = builder.serve_connection(TokioIo::new(stream), service);
+        // How a visitor's connection ends is of no interest.
+        let _ = tokio::time::timeout(LIFETIME, connection).await;
+    }
+
     async fn respond(&self, method: &Method, uri: &Uri) -> Response<Full<Bytes>> {
-        let json =
-            |value: serde_json::Value| (StatusCode::OK, "application/json", value.to_string());
-        let (status, kind, body) = match uri.path() {
-            _ if ![Method::GET, Method::HEAD].contains(method) => {
-                (StatusCode::METHOD_NOT_ALLOWED, TEXT, "read-only\n".into())
-            }
-            "/" => (
-                StatusCode::OK,
-                "text/html; charset=utf-8",
-                include_str!("page.html").into(),
-            ),
-            "/healthz" => (StatusCode::OK, TEXT, "ok\n".into()),
+        if ![Method::GET, Method::HEAD].contains(method) {
+            return response(StatusCode::METHOD_NOT_ALLOWED, TEXT, "read-only\n");
+        }
+        match uri.path() {
+            "/" => response(StatusCode::OK, HTML, include_str!("page.html")),
+            "/healthz" => response(StatusCode::OK, TEXT, "ok\n"),
             "/readyz" => match self.role.readiness() {
-                Ok(()) => (StatusCode::OK, TEXT, "ready\n".into()),
-                Err(why) => (
+                Ok(()) => response(StatusCode::OK, TEXT, "ready\n"),
+                Err(why) => response(
                     StatusCode::SERVICE_UNAVAILABLE,
                     TEXT,
                     format!("not ready: {why}\n"),
                 ),
             },
-            "/metrics" => (
+            "/metrics" => response(
                 StatusCode::OK,
                 prometheus_text::CONTENT_TYPE,
                 self.metrics(),
             ),
-            "/status" => json(serde_json::json!({
-                "role": R::KIND,
-                "ready": self.role.readiness().is_ok(),
-                "traffic": self.meter.traffic(),
-                "cluster": self.role.status().await,
-            })),
-            "/locate" => match query_parameter(uri, "name")
-                .unwrap_or_default()
-                .trim()
-                .parse()
-            {
-                Ok(name) => json(serde_json::json!(self.role.locate(&name))),
-                Err(error) => (
-                    StatusCode::BAD_REQUEST,
-                    TEXT,
-                    format!("not a domain name: {error}\n"),
-                ),
-            },
-            _ => (StatusCode::NOT_FOUND, TEXT, "not found\n".into()),
-        };
-        let mut response = Response::new(Full::from(body));
-        *response.status_mut() = status;
-        let headers = [
-            (header::CONTENT_TYPE, kind),
-            (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-            (header::CONTENT_SECURITY_POLICY, POLICY),
-            (header::CACHE_CONTROL, "no-store"),
-        ];
-        response
-            .headers_mut()
-            .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
-        response
+            "/status" => {
+                let status = serde_json::json!({
+                    "role": R::KIND,
+                    "ready": self.role.readiness().is_ok(),
+                    "traffic": self.meter.traffic(),
+                    "cluster": self.role.status().await,
+                });
+                response(StatusCode::OK, JSON, status.to_string())
+            }
+            "/locate" => self.locate(uri),
+            _ => response(StatusCode::NOT_FOUND, TEXT, "not found\n"),
+        }
+    }
+
+    fn locate(&self, uri: &Uri) -> Response<Full<Bytes>> {
+        let name = query_parameter(uri, "name").unwrap_or_default();
+        match name.trim().parse() {
+            Ok(name) => {
+                let location = serde_json::json!(self.role.locate(&name));
+                response(StatusCode::OK, JSON, location.to_string())
+            }
+            Err(error) => response(
+                StatusCode::BAD_REQUEST,
+                TEXT,
+                format!("not a domain name: {error}\n"),
+            ),
+        }
     }
 
     fn metrics(&self) -> String {
@@ -182,6 +184,27 @@ impl<R: Role> Site<R> {
     }
 }
 
+fn response(
+    status: StatusCode,
+    content_type: &'static str,
+    body: impl Into<Bytes>,
+) -> Response<Full<Bytes>> {
+    let mut response = Response::new(Full::new(body.into()));
+    *response.status_mut() = status;
+    for (name, value) in [
+        (header::CONTENT_TYPE, content_type),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::CACHE_CONTROL, "no-store"),
+    ] {
+        response
+            .headers_mut()
+            .insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+/// Returns the decoded value of the first parameter of `uri` with this `name`.
 pub(crate) fn query_parameter(uri: &Uri, name: &str) -> Option<String> {
     form_urlencoded::parse(uri.query()?.as_bytes())
         .find(|(key, _)| key == name)

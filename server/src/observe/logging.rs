@@ -10,7 +10,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
-use super::Counter;
+use super::counters::Counter;
 use crate::clock::Now;
 use crate::config::{Log, LogFormat, LogLevel};
 
@@ -43,31 +43,38 @@ pub fn start_logging(config: &Log) {
     // A program that embeds a role may have a subscriber of its own.
     let _ = tracing_subscriber::registry()
         .with(lines)
-        .with(RateLimit::default())
+        .with(LineLimit::default())
         .with(targets)
         .try_init();
 }
 
-/// The window and the lines in it, for each place in the source.
+/// Drops the lines that one place in the source logs beyond its share.
 #[derive(Default)]
-struct RateLimit(Mutex<HashMap<Identifier, (i64, u32)>>);
+struct LineLimit(Mutex<HashMap<Identifier, Usage>>);
 
-impl<S: Subscriber> Layer<S> for RateLimit {
+/// How many lines one place has tried to log in the last window in which it tried any.
+#[derive(Default)]
+struct Usage {
+    window: i64,
+    lines: u32,
+}
+
+impl<S: Subscriber> Layer<S> for LineLimit {
     fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
         if event.metadata().target() == QUERY_LOG {
             return true;
         }
-        let (window, mut places) = (Now::read().millis() / WINDOW_MS, self.0.lock());
-        let place = places.entry(event.metadata().callsite()).or_default();
-        *place = (
-            window,
-            if place.0 == window {
-                place.1.saturating_add(1)
-            } else {
-                1
-            },
-        );
-        Counter::LogSuppressed.add_many((place.1 > LINES).into());
-        place.1 <= LINES
+        let window = Now::read().millis() / WINDOW_MS;
+        let mut places = self.0.lock();
+        let usage = places.entry(event.metadata().callsite()).or_default();
+        if usage.window != window {
+            *usage = Usage { window, lines: 0 };
+        }
+        usage.lines = usage.lines.saturating_add(1);
+        if usage.lines > LINES {
+            Counter::LogSuppressed.add();
+            return false;
+        }
+        true
     }
 }

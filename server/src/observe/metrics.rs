@@ -16,7 +16,13 @@ struct Family {
     name: &'static str,
     help: &'static str,
     kind: MetricType,
-    samples: Vec<(Labels, f64)>,
+    samples: Vec<Sample>,
+}
+
+#[derive(Debug)]
+struct Sample {
+    labels: Labels,
+    value: f64,
 }
 
 /// The samples of one scrape. Every name gets the prefix `shardns_`, and a counter's the suffix `_total`.
@@ -24,6 +30,7 @@ struct Family {
 pub struct Metrics(Vec<Family>);
 
 impl Metrics {
+    /// Adds a sample of a value that may rise and fall.
     pub fn gauge(
         &mut self,
         name: &'static str,
@@ -34,6 +41,7 @@ impl Metrics {
         self.add(name, help, MetricType::Gauge, labels, value);
     }
 
+    /// Adds a sample of a count that only rises.
     pub fn counter(
         &mut self,
         name: &'static str,
@@ -44,7 +52,7 @@ impl Metrics {
         self.add(name, help, MetricType::Counter, labels, value as f64);
     }
 
-    /// What both roles say of their distribution table.
+    /// Adds the gauges that describe a member's distribution table.
     pub fn table(&mut self, live: usize, dead: usize, fingerprint: u64) {
         for (state, count) in [("live", live), ("dead", dead)] {
             self.gauge(
@@ -54,6 +62,7 @@ impl Metrics {
                 count as f64,
             );
         }
+        // A float cannot hold all 64 bits exactly, so the upper 32 stand for the fingerprint.
         self.gauge(
             "table_hash",
             "The same on members that agree on the table",
@@ -70,13 +79,11 @@ impl Metrics {
         labels: &[(&'static str, &str)],
         value: f64,
     ) {
-        let sample = (
-            labels
-                .iter()
-                .map(|&(label, value)| (label, value.into()))
-                .collect(),
-            value,
-        );
+        let labels = labels
+            .iter()
+            .map(|&(label, text)| (label, text.into()))
+            .collect();
+        let sample = Sample { labels, value };
         match self.0.iter_mut().find(|family| family.name == name) {
             Some(family) => family.samples.push(sample),
             None => self.0.push(Family {
@@ -90,14 +97,21 @@ impl Metrics {
 
     /// Adds the counters, and gives all in Prometheus's text format.
     pub(super) fn encode(mut self) -> Result<String, fmt::Error> {
-        for &(name, help, counters) in FAMILIES {
-            counters
-                .iter()
-                .for_each(|(counter, labels)| self.counter(name, help, labels, counter.total()));
+        for family in FAMILIES {
+            for series in family.series {
+                self.counter(
+                    family.name,
+                    family.help,
+                    series.labels,
+                    series.counter.total(),
+                );
+            }
         }
-        let (mut registry, mut text) = (Registry::with_prefix("shardns"), String::new());
+        let mut registry = Registry::with_prefix("shardns");
         registry.register_collector(Box::new(self));
-        prometheus_text::encode(&mut text, &registry).map(|()| text)
+        let mut text = String::new();
+        prometheus_text::encode(&mut text, &registry)?;
+        Ok(text)
     }
 }
 
@@ -111,7 +125,7 @@ impl Collector for Metrics {
         } in &self.0
         {
             let mut family = encoder.encode_descriptor(name, help, None, *kind)?;
-            for (labels, value) in samples {
+            for Sample { labels, value } in samples {
                 let write = |sample: &mut prometheus_client::encoding::MetricEncoder<'_>| match kind
                 {
                     MetricType::Counter => {
@@ -127,7 +141,8 @@ impl Collector for Metrics {
                 }
             }
         }
-        let (counts, sum) = counters::waits();
+        let counts = counters::wait_counts();
+        let sum = counters::wait_seconds();
         let bound = |bucket| {
             if bucket + 1 < BUCKETS {
                 counters::bucket_bound(bucket)

@@ -3,11 +3,13 @@
 mod counters;
 mod http;
 mod logging;
+mod meter;
 mod metrics;
 
-pub use counters::{Counter, Meter, record_wait};
+pub use counters::{Counter, record_wait};
 pub(crate) use http::query_parameter;
 pub use http::{Role, serve_http};
 pub(crate) use logging::QUERY_LOG;
 pub use logging::start_logging;
+pub use meter::Meter;
 pub use metrics::Metrics;

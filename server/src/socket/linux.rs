@@ -6,7 +6,7 @@ use std::{io, mem, ptr};
 
 use socket2::{SockRef, Socket};
 
-use super::{BATCH, Inbound, Outbound, Path};
+use super::datagram::{BATCH, Path, Queued, Received};
 
 /// Either kind of socket address.
 #[repr(C)]
@@ -47,124 +47,136 @@ impl Default for Scratch {
     }
 }
 
+/// Turns a system call's negative result into its error.
 fn checked(result: libc::c_int) -> io::Result<usize> {
     usize::try_from(result).map_err(|_| io::Error::last_os_error())
 }
 
-pub(super) fn receive(socket: &Socket, inbound: &mut Inbound) -> io::Result<()> {
-    let Tables {
-        headers,
-        vectors,
-        addresses,
-        controls,
-    } = &mut *inbound.scratch.0;
-    let count = inbound.room.min(BATCH);
-    let places = headers
-        .iter_mut()
-        .zip(vectors.iter_mut())
-        .zip(addresses.iter_mut().zip(controls.iter_mut()));
-    for (room, ((header, vector), (address, control))) in inbound
-        .bytes
-        .chunks_mut(inbound.size)
-        .zip(places)
-        .take(count)
-    {
-        *vector = libc::iovec {
-            iov_base: room.as_mut_ptr().cast(),
-            iov_len: room.len(),
+/// Receives the datagrams that wait, at most one into each of `buffers`, and describes them in `received`.
+pub(super) fn receive<'a>(
+    socket: &Socket,
+    scratch: &mut Scratch,
+    buffers: impl Iterator<Item = &'a mut [u8]>,
+    received: &mut Vec<Received>,
+) -> io::Result<()> {
+    let tables = &mut *scratch.0;
+    let mut count = 0;
+    for (buffer, slot) in buffers.zip(tables.slots()) {
+        *slot.vector = libc::iovec {
+            iov_base: buffer.as_mut_ptr().cast(),
+            iov_len: buffer.len(),
         };
-        point(
-            header,
-            vector,
-            (address, size_of::<Address>()),
-            (control, size_of::<Control>()),
-        );
+        slot.fill_header(size_of::<Address>(), size_of::<Control>());
+        count += 1;
     }
     // SAFETY: `count` is at most BATCH, and each of those headers points to live buffers of the lengths that it gives.
     let result = unsafe {
         libc::recvmmsg(
             socket.as_raw_fd(),
-            headers.as_mut_ptr(),
+            tables.headers.as_mut_ptr(),
             count as _,
             0,
             ptr::null_mut(),
         )
     };
-    for ((header, address), control) in headers
-        .iter()
-        .zip(&*addresses)
-        .zip(&*controls)
-        .take(checked(result)?)
-    {
-        let local = (header.msg_hdr.msg_controllen > 0)
-            .then(|| read_local(control))
-            .flatten();
-        inbound.received.push((
-            header.msg_len as usize,
-            Path {
-                peer: read_address(address),
-                local,
-            },
-        ));
+    for index in 0..checked(result)? {
+        let header = &tables.headers[index];
+        let peer = read_address(&tables.addresses[index]);
+        let local = if header.msg_hdr.msg_controllen > 0 {
+            read_local(&tables.controls[index])
+        } else {
+            None
+        };
+        received.push(Received {
+            len: header.msg_len as usize,
+            path: Path { peer, local },
+        });
     }
     Ok(())
 }
 
-/// Sends the queued datagrams from `first` on, and returns how many went.
-pub(super) fn send(socket: &Socket, outbound: &mut Outbound, first: usize) -> io::Result<usize> {
-    let Tables {
-        headers,
-        vectors,
-        addresses,
-        controls,
-    } = &mut *outbound.scratch.0;
-    let queued = &outbound.queued[first..];
-    let places = headers
-        .iter_mut()
-        .zip(vectors)
-        .zip(addresses.iter_mut().zip(controls));
-    for ((range, path), ((header, vector), (address, control))) in queued.iter().zip(places) {
-        let bytes = &outbound.bytes[range.clone()];
-        *vector = libc::iovec {
+/// Sends up to a batch of the `queued` datagrams, and returns how many went.
+pub(super) fn send(
+    socket: &Socket,
+    scratch: &mut Scratch,
+    bytes: &[u8],
+    queued: &[Queued],
+) -> io::Result<usize> {
+    let tables = &mut *scratch.0;
+    for (datagram, slot) in queued.iter().zip(tables.slots()) {
+        let bytes = &bytes[datagram.range.clone()];
+        *slot.vector = libc::iovec {
             iov_base: bytes.as_ptr().cast_mut().cast(),
             iov_len: bytes.len(),
         };
-        let address_len = path.map_or(0, |path| write_address(address, path.peer));
-        let control_len = path
-            .and_then(|path| path.local)
-            .map_or(0, |local| write_local(control, local));
-        point(
-            header,
-            vector,
-            (address, address_len),
-            (control, control_len),
-        );
+        let mut address_len = 0;
+        let mut control_len = 0;
+        if let Some(path) = datagram.path {
+            address_len = write_address(slot.address, path.peer);
+            if let Some(local) = path.local {
+                control_len = write_local(slot.control, local);
+            }
+        }
+        slot.fill_header(address_len, control_len);
     }
     let count = queued.len().min(BATCH);
     // SAFETY: each of the first `count` headers points to live buffers of the lengths that it gives, which are only read.
-    checked(unsafe { libc::sendmmsg(socket.as_raw_fd(), headers.as_mut_ptr(), count as _, 0) })
+    checked(unsafe {
+        libc::sendmmsg(
+            socket.as_raw_fd(),
+            tables.headers.as_mut_ptr(),
+            count as _,
+            0,
+        )
+    })
 }
 
-fn point(
-    header: &mut libc::mmsghdr,
-    vector: &mut libc::iovec,
-    address: (&mut Address, usize),
-    control: (&mut Control, usize),
-) {
-    let header = &mut header.msg_hdr;
-    (header.msg_iov, header.msg_iovlen) = (vector, 1);
-    header.msg_name = if address.1 > 0 {
-        ptr::from_mut(address.0).cast()
-    } else {
-        ptr::null_mut()
-    };
-    header.msg_namelen = address.1 as _;
-    (header.msg_control, header.msg_controllen) = (ptr::from_mut(control.0).cast(), control.1 as _);
+/// One datagram's row in the [`Tables`].
+struct Slot<'a> {
+    header: &'a mut libc::mmsghdr,
+    vector: &'a mut libc::iovec,
+    address: &'a mut Address,
+    control: &'a mut Control,
+}
+
+impl Tables {
+    fn slots(&mut self) -> impl Iterator<Item = Slot<'_>> {
+        self.headers
+            .iter_mut()
+            .zip(&mut self.vectors)
+            .zip(&mut self.addresses)
+            .zip(&mut self.controls)
+            .map(|(((header, vector), address), control)| Slot {
+                header,
+                vector,
+                address,
+                control,
+            })
+    }
+}
+
+impl Slot<'_> {
+    /// Points the header at the rest of the row. A length of 0 leaves the address or the control message out.
+    fn fill_header(self, address_len: usize, control_len: usize) {
+        let header = &mut self.header.msg_hdr;
+        header.msg_iov = self.vector;
+        header.msg_iovlen = 1;
+        header.msg_name = if address_len > 0 {
+            ptr::from_mut(self.address).cast()
+        } else {
+            ptr::null_mut()
+        };
+        header.msg_namelen = address_len as _;
+        header.msg_control = ptr::from_mut(self.control).cast();
+        header.msg_controllen = control_len as _;
+    }
 }
 
 fn read_address(address: &Address) -> SocketAddr {
-    // SAFETY: both fields are plain integers over memory that began zeroed.
-    let (v4, v6) = unsafe { (&address.v4, &address.v6) };
+    // SAFETY: the field is plain integers over memory that began zeroed.
+    let v4 = unsafe { &address.v4 };
+    // SAFETY: the field is plain integers over memory that began zeroed.
+    let v6 = unsafe { &address.v6 };
     match v4.sin_family.into() {
         libc::AF_INET => (
             Ipv4Addr::from(v4.sin_addr.s_addr.to_ne_bytes()),
@@ -181,15 +193,14 @@ fn read_address(address: &Address) -> SocketAddr {
     }
 }
 
+/// Stores `peer` in `address`, and returns the length that it takes.
 fn write_address(address: &mut Address, peer: SocketAddr) -> usize {
     match peer {
         SocketAddr::V4(peer) => {
-            let (sin_family, sin_port, sin_addr) =
-                (libc::AF_INET as _, peer.port().to_be(), in_addr(*peer.ip()));
             address.v4 = libc::sockaddr_in {
-                sin_family,
-                sin_port,
-                sin_addr,
+                sin_family: libc::AF_INET as _,
+                sin_port: peer.port().to_be(),
+                sin_addr: in_addr(*peer.ip()),
                 sin_zero: [0; 8],
             };
             size_of::<libc::sockaddr_in>()
@@ -210,8 +221,10 @@ fn write_address(address: &mut Address, peer: SocketAddr) -> usize {
 }
 
 fn read_local(control: &Control) -> Option<IpAddr> {
-    // SAFETY: both fields are plain integers over memory that began zeroed.
-    let (v4, v6) = unsafe { (&control.data.v4, &control.data.v6) };
+    // SAFETY: the field is plain integers over memory that began zeroed.
+    let v4 = unsafe { &control.data.v4 };
+    // SAFETY: the field is plain integers over memory that began zeroed.
+    let v6 = unsafe { &control.data.v6 };
     match (control.header.cmsg_level, control.header.cmsg_type) {
         (libc::IPPROTO_IP, libc::IP_PKTINFO) => Some(v4.ipi_spec_dst.s_addr.to_ne_bytes().into()),
         (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => Some(v6.ipi6_addr.s6_addr.into()),
@@ -219,8 +232,9 @@ fn read_local(control: &Control) -> Option<IpAddr> {
     }
 }
 
+/// Stores a control message that sends from `local`, and returns its length.
 fn write_local(control: &mut Control, local: IpAddr) -> usize {
-    let (level, kind, size) = match local {
+    let size = match local {
         IpAddr::V4(local) => {
             let ipi_addr = in_addr(Ipv4Addr::UNSPECIFIED);
             control.data.v4 = libc::in_pktinfo {
@@ -228,11 +242,9 @@ fn write_local(control: &mut Control, local: IpAddr) -> usize {
                 ipi_spec_dst: in_addr(local),
                 ipi_addr,
             };
-            (
-                libc::IPPROTO_IP,
-                libc::IP_PKTINFO,
-                size_of::<libc::in_pktinfo>(),
-            )
+            control.header.cmsg_level = libc::IPPROTO_IP;
+            control.header.cmsg_type = libc::IP_PKTINFO;
+            size_of::<libc::in_pktinfo>()
         }
         IpAddr::V6(local) => {
             control.data.v6 = libc::in6_pktinfo {
@@ -241,19 +253,13 @@ fn write_local(control: &mut Control, local: IpAddr) -> usize {
                 },
                 ipi6_ifindex: 0,
             };
-            (
-                libc::IPPROTO_IPV6,
-                libc::IPV6_PKTINFO,
-                size_of::<libc::in6_pktinfo>(),
-            )
+            control.header.cmsg_level = libc::IPPROTO_IPV6;
+            control.header.cmsg_type = libc::IPV6_PKTINFO;
+            size_of::<libc::in6_pktinfo>()
         }
     };
     let len = mem::offset_of!(Control, data) + size;
-    (
-        control.header.cmsg_level,
-        control.header.cmsg_type,
-        control.header.cmsg_len,
-    ) = (level, kind, len as _);
+    control.header.cmsg_len = len as _;
     len
 }
 
@@ -264,12 +270,14 @@ fn in_addr(address: Ipv4Addr) -> libc::in_addr {
 }
 
 /// Makes a wildcard socket say which address each datagram was sent to.
-pub(super) fn report_destination(socket: &Socket, ipv6: bool) -> io::Result<()> {
-    let (level, name) = if ipv6 {
-        (libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO)
-    } else {
-        (libc::IPPROTO_IP, libc::IP_PKTINFO)
-    };
+pub(super) fn report_destination(socket: &Socket, wildcard: IpAddr) -> io::Result<()> {
+    match wildcard {
+        IpAddr::V4(_) => enable_option(socket, libc::IPPROTO_IP, libc::IP_PKTINFO),
+        IpAddr::V6(_) => enable_option(socket, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO),
+    }
+}
+
+fn enable_option(socket: &Socket, level: libc::c_int, name: libc::c_int) -> io::Result<()> {
     let on: libc::c_int = 1;
     // SAFETY: the pointer and the length are those of `on`.
     let result = unsafe {
@@ -285,7 +293,7 @@ pub(super) fn report_destination(socket: &Socket, ipv6: bool) -> io::Result<()> 
 }
 
 /// Disconnects a UDP socket that was never bound by hand. Its next `connect` draws a new random port, at a fraction of
-/// the cost of a new socket. False means that it kept its port.
+/// the cost of a new socket. Returns whether the socket gave up its port.
 pub fn release_port(socket: SockRef<'_>) -> bool {
     let nowhere = libc::sockaddr {
         sa_family: libc::AF_UNSPEC as _,

@@ -2,29 +2,32 @@
 
 use std::io;
 use std::mem::ManuallyDrop;
-use std::net::UdpSocket;
+use std::net::{IpAddr, UdpSocket};
 use std::os::fd::{AsRawFd, FromRawFd};
 
 use socket2::Socket;
 
-use super::{Inbound, Outbound, Path};
+use super::datagram::{Path, Queued, Received};
 
+/// These system calls need no tables.
 #[derive(Default)]
 pub(super) struct Scratch {}
 
-pub(super) fn receive(socket: &Socket, inbound: &mut Inbound) -> io::Result<()> {
-    let Inbound {
-        bytes,
-        size,
-        room,
-        received,
-        scratch: Scratch {},
-    } = inbound;
+/// Receives the datagrams that wait, at most one into each of `buffers`, and describes them in `received`.
+pub(super) fn receive<'a>(
+    socket: &Socket,
+    _scratch: &mut Scratch,
+    buffers: impl Iterator<Item = &'a mut [u8]>,
+    received: &mut Vec<Received>,
+) -> io::Result<()> {
     // SAFETY: the descriptor stays open while `socket` is borrowed, and `ManuallyDrop` keeps this view from closing it.
     let socket = ManuallyDrop::new(unsafe { UdpSocket::from_raw_fd(socket.as_raw_fd()) });
-    for place in bytes.chunks_mut(*size).take(*room) {
-        match socket.recv_from(place) {
-            Ok((len, peer)) => received.push((len, Path { peer, local: None })),
+    for buffer in buffers {
+        match socket.recv_from(buffer) {
+            Ok((len, peer)) => received.push(Received {
+                len,
+                path: Path { peer, local: None },
+            }),
             Err(error) if received.is_empty() || error.kind() != io::ErrorKind::WouldBlock => {
                 return Err(error);
             }
@@ -34,30 +37,28 @@ pub(super) fn receive(socket: &Socket, inbound: &mut Inbound) -> io::Result<()> 
     Ok(())
 }
 
-pub(super) fn send(socket: &Socket, outbound: &mut Outbound, first: usize) -> io::Result<usize> {
-    let Outbound {
-        bytes,
-        queued,
-        scratch: Scratch {},
-    } = outbound;
-    match queued[first].clone() {
-        (
-            range,
-            Some(Path {
-                peer,
-                local: _unknown_here,
-            }),
-        ) => socket.send_to(&bytes[range], &peer.into()),
-        (range, None) => socket.send(&bytes[range]),
-    }
-    .map(|_| 1)
+/// Sends the first of the `queued` datagrams, of which there must be one, and returns how many went.
+pub(super) fn send(
+    socket: &Socket,
+    _scratch: &mut Scratch,
+    bytes: &[u8],
+    queued: &[Queued],
+) -> io::Result<usize> {
+    let first = &queued[0];
+    let datagram = &bytes[first.range.clone()];
+    match first.path {
+        Some(path) => socket.send_to(datagram, &path.peer.into())?,
+        None => socket.send(datagram)?,
+    };
+    Ok(1)
 }
 
-pub(super) fn report_destination(_: &Socket, _: bool) -> io::Result<()> {
+/// Does nothing, since there is no portable way to learn which address a datagram was sent to.
+pub(super) fn report_destination(_socket: &Socket, _wildcard: IpAddr) -> io::Result<()> {
     Ok(())
 }
 
-/// False: a socket keeps its port here, so a new port takes a new socket.
-pub fn release_port(_: socket2::SockRef<'_>) -> bool {
+/// Returns false, which says that the socket kept its port. On this system a new port takes a new socket.
+pub fn release_port(_socket: socket2::SockRef<'_>) -> bool {
     false
 }

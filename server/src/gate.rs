@@ -1,0 +1,107 @@
+//! Decides which clients are served, and how much they may ask.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use ipnet::IpNet;
+use shardns_proto::dns::Extended;
+
+use crate::clock::Now;
+use crate::config::{Config, Limits};
+use crate::limits::{Budget, Connections, Grant, Permit};
+use crate::observe::{Counter, QUERY_LOG};
+use crate::rate_limit::RateLimit;
+
+/// Clients outside `allow` get their refusals over this many connections, and take no permits from the others.
+const DENIED_CONNECTIONS: usize = 64;
+/// One such client cannot take all of those connections.
+const DENIED_CONNECTIONS_PER_CLIENT: usize = 16;
+
+/// The access rules and limits of a process.
+pub struct Gate {
+    allow: ArcSwap<Vec<IpNet>>,
+    rate: Option<RateLimit>,
+    pub(crate) log_queries: bool,
+    pub(crate) limits: Limits,
+    pub(crate) batch_memory: Arc<Budget>,
+    pub(crate) connections: Arc<Connections>,
+    denied_connections: Arc<Connections>,
+}
+
+impl Gate {
+    /// Makes the gate that all workers share.
+    pub fn new(config: &Config) -> Arc<Self> {
+        let limits = config.limits.clone();
+        let gate = Self {
+            allow: ArcSwap::default(),
+            rate: limits.client_queries_per_second.map(RateLimit::new),
+            log_queries: config.log.queries,
+            batch_memory: Budget::new(limits.batch_memory.bytes(), Counter::LimitBatchMemory),
+            connections: Connections::new(
+                limits.tcp_connections,
+                limits.tcp_connections_per_client,
+            ),
+            denied_connections: Connections::new(DENIED_CONNECTIONS, DENIED_CONNECTIONS_PER_CLIENT),
+            limits,
+        };
+        gate.reload(config);
+        Arc::new(gate)
+    }
+
+    /// Applies the `allow` list of a new configuration.
+    pub fn reload(&self, config: &Config) {
+        self.allow.store(Arc::new(
+            config.allow.iter().map(|subnet| subnet.0).collect(),
+        ));
+    }
+
+    /// Says whether `address` is in the `allow` list.
+    pub fn allows(&self, address: IpAddr) -> bool {
+        self.allow
+            .load()
+            .iter()
+            .any(|subnet| subnet.contains(&address))
+    }
+
+    /// Gives a permit to a connection from `address`, or counts a refusal.
+    pub(crate) fn admit_connection(&self, address: IpAddr) -> Option<Permit> {
+        if self.allows(address) {
+            self.connections.admit(address)
+        } else {
+            self.denied_connections.admit(address)
+        }
+    }
+
+    /// Counts a request of many `names`, and sets `bytes` aside for it unless it is refused.
+    pub fn admit_batch(
+        &self,
+        address: IpAddr,
+        names: usize,
+        bytes: usize,
+        now: Now,
+    ) -> Option<Grant> {
+        Counter::BatchRequests.add();
+        Counter::BatchNames.add_many(names as u64);
+        if self.log_queries {
+            tracing::info!(target: QUERY_LOG, client = %address, names, "batch");
+        }
+        self.admit(address, names, now).ok()?;
+        self.batch_memory.take(bytes)
+    }
+
+    /// Charges `queries` to the client's rate, or returns the reason to refuse them.
+    pub(crate) fn admit(&self, address: IpAddr, queries: usize, now: Now) -> Result<(), Extended> {
+        if !self.allows(address) {
+            Counter::Denied.add();
+            return Err(Extended::PROHIBITED);
+        }
+        if let Some(rate) = &self.rate
+            && !rate.admit(address, queries, now)
+        {
+            Counter::LimitRate.add();
+            return Err(Extended::RATE_LIMITED);
+        }
+        Ok(())
+    }
+}

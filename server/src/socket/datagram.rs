@@ -1,0 +1,31 @@
+//! What both implementations of the system calls know of a datagram.
+
+use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
+
+/// The most datagrams in one system call.
+pub const BATCH: usize = 64;
+
+/// The two ends of a datagram.
+#[derive(Clone, Copy, Debug)]
+pub struct Path {
+    /// The address of the other end.
+    pub peer: SocketAddr,
+    /// The address that the datagram was sent to, where the socket has many. A reply leaves from there.
+    #[cfg_attr(any(not(target_os = "linux"), portable_udp), allow(dead_code))]
+    pub(super) local: Option<IpAddr>,
+}
+
+/// A datagram that has arrived.
+pub(super) struct Received {
+    pub(super) len: usize,
+    pub(super) path: Path,
+}
+
+/// A datagram that waits to be sent.
+pub(super) struct Queued {
+    /// Where the datagram is among the queued bytes.
+    pub(super) range: Range<usize>,
+    /// Without a path, the datagram goes where the socket is connected to.
+    pub(super) path: Option<Path>,
+}
