@@ -6,7 +6,7 @@ use parking_lot::{Mutex, MutexGuard};
 use shardns_proto::dns::{Answer, Name, Question};
 
 use crate::clock::{MAX_TTL, Millis, Tick, after, tick};
-use crate::entry::{Found, Record, Verdict};
+use crate::entry::{Found, Imported, Place, Record, Verdict};
 use crate::evict::Policy;
 use crate::index::{Activity, KeyList, StaticTrie};
 use crate::key::{Key, ViewId};
@@ -167,16 +167,20 @@ impl Cache {
         }
     }
 
-    /// Stores an entry from another cache, unless a newer one is held. False means that it is malformed.
-    pub fn import(&self, record: &Record<'_>, now: Millis) -> bool {
+    /// Stores an entry from another cache, unless a newer one is held.
+    pub fn import(&self, record: &Record<'_>, now: Millis) -> Imported {
         let key = Key::new(record.view, &record.question);
         let Some(slot) = slot_of(&key, record, now) else {
-            return false;
+            return Imported::Malformed;
         };
         let mut shard = self.shard(&key);
         let Some(id) = shard.find(&key) else {
-            add(&mut shard, slot, Standing::of(record), now);
-            return true;
+            let Some(id) = shard.add(slot, Standing::of(record), now) else {
+                return Imported::NoRoom;
+            };
+            let Shard { index, slots, .. } = &mut *shard;
+            index.insert(id, slots);
+            return Imported::Added(self.place(self.shard_index(&key), id));
         };
         if !record.standby {
             shard.set_holding(id, Holding::Own, now);
@@ -185,7 +189,7 @@ impl Cache {
         if !held.has_data() || held.fetched() < slot.fetched() {
             shard.replace(id, slot, now);
         }
-        true
+        Imported::Merged
     }
 
     /// Gives a name that will be resolved soon its place in the index. False means that its shard is full.
@@ -242,14 +246,45 @@ impl Cache {
         self.slice(cursor, |shard, id| judge(shard, id, now, &mut visit))
     }
 
+    /// Like [`Self::scan`], and gives each entry's place too.
+    pub fn scan_places(
+        &self,
+        cursor: &mut Cursor,
+        now: Millis,
+        mut visit: impl FnMut(Place, &Record<'_>) -> Verdict,
+    ) -> bool {
+        let index = cursor.shard;
+        self.slice(cursor, |shard, id| {
+            judge(shard, id, now, &mut |record| {
+                visit(self.place(index, id), record)
+            });
+        })
+    }
+
+    /// Reads the entry that is at `place` now, which may be another than a scan saw there.
+    pub fn read_place<R>(&self, place: Place, read: impl FnOnce(&Record<'_>) -> R) -> Option<R> {
+        let count = self.shards.len() as u32;
+        let Padded(shard) = &self.shards[(place.0 % count) as usize];
+        let mut shard = shard.lock();
+        let id = place.0 / count;
+        if id as usize >= shard.slots.len() {
+            return None;
+        }
+        shard.record(id).map(|record| read(&record))
+    }
+
     /// Visits every entry, a slice at a time.
     pub fn scan_all(&self, now: Millis, mut visit: impl FnMut(&Record<'_>) -> Verdict) {
         let mut cursor = Cursor::default();
         while self.scan(&mut cursor, now, &mut visit) {}
     }
 
-    /// Like [`Self::scan`], over the entries that became popular, or are popular and changed, since the last such scan.
-    pub fn scan_changed(&self, cursor: &mut Cursor, mut visit: impl FnMut(&Record<'_>)) -> bool {
+    /// Like [`Self::scan_places`], over the entries that became popular, or are popular and changed, since the last such scan.
+    pub fn scan_changed(
+        &self,
+        cursor: &mut Cursor,
+        mut visit: impl FnMut(Place, &Record<'_>),
+    ) -> bool {
         let Some(Padded(shard)) = self.shards.get(cursor.shard) else {
             return false;
         };
@@ -257,7 +292,7 @@ impl Cache {
         for _ in 0..SLICE {
             let Some(id) = shard.changed.pop() else { break };
             if let Some(record) = shard.record(id) {
-                visit(&record);
+                visit(self.place(cursor.shard, id), &record);
             }
         }
         cursor.slot += SLICE;
@@ -363,10 +398,19 @@ impl Cache {
     /// Locks the shard that `key` belongs to.
     #[inline]
     fn shard(&self, key: &Key) -> MutexGuard<'_, Shard> {
-        let top_bits = key.name_hash >> (u64::BITS - SHARD_HASH_BITS);
-        let index = (top_bits * self.shards.len() as u64) >> SHARD_HASH_BITS;
-        let Padded(shard) = &self.shards[index as usize];
+        let Padded(shard) = &self.shards[self.shard_index(key)];
         shard.lock()
+    }
+
+    #[inline]
+    fn shard_index(&self, key: &Key) -> usize {
+        let top_bits = key.name_hash >> (u64::BITS - SHARD_HASH_BITS);
+        ((top_bits * self.shards.len() as u64) >> SHARD_HASH_BITS) as usize
+    }
+
+    /// Past 4 billion entries the number wraps, and so names another entry.
+    fn place(&self, shard: usize, id: u32) -> Place {
+        Place((id as usize * self.shards.len() + shard) as u32)
     }
 }
 

@@ -68,3 +68,27 @@ pub enum Verdict {
     /// Keep it as an entry of this node's own.
     Own,
 }
+
+/// Where an entry lies in its cache. It stays there until it is removed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place(pub(crate) u32);
+
+/// What became of an entry from another cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Imported {
+    /// The cache had no entry for its question, and has stored it.
+    Added(Place),
+    /// The cache had an entry for its question, and has kept the newer of the two.
+    Merged,
+    /// It could be stored only by pushing out something that is worth as much or more.
+    NoRoom,
+    /// It is not an answer in the entry format.
+    Malformed,
+}
+
+impl Imported {
+    /// Whether the cache holds an entry for the question.
+    pub fn is_held(self) -> bool {
+        matches!(self, Self::Added(_) | Self::Merged)
+    }
+}

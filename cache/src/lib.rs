@@ -13,10 +13,12 @@ mod shard;
 pub mod shield;
 mod slot;
 pub mod snapshot;
+mod worth;
 
 pub use cache::{Cache, Cursor, Loader, Sizing, Stats};
 pub use clock::{MAX_TTL, Millis};
-pub use entry::{Found, POPULAR, Record, Verdict};
+pub use entry::{Found, Imported, POPULAR, Place, Record, Verdict};
 pub use evict::{Policy, Replay};
 pub use index::Activity;
 pub use key::{Key, ViewId};
+pub use worth::Worth;

@@ -110,7 +110,7 @@ impl StateDir {
         let boot = Boot::read().unwrap_or_default();
         // A flush that comes during the save is missing from the notes, and so is applied again after a load.
         let notes = SnapshotNotes {
-            flushes: Some(store.flushed.blocking_read().to_wire()),
+            flushes: Some(store.flushed.blocking_read().log().to_wire()),
             boot_id: boot.id,
             uptime_ms: boot.uptime_ms,
         };

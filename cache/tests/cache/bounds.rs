@@ -12,13 +12,16 @@ fn fill(cache: &Cache, numbers: std::ops::Range<u32>) {
 
 fn copy(cache: &Cache, numbers: std::ops::Range<u32>) {
     for number in numbers {
-        assert!(cache.import(
-            &Record {
-                standby: true,
-                ..record(question(number), &answer(number))
-            },
-            0
-        ));
+        assert_ne!(
+            cache.import(
+                &Record {
+                    standby: true,
+                    ..record(question(number), &answer(number))
+                },
+                0
+            ),
+            shardns_cache::Imported::Malformed
+        );
     }
 }
 

@@ -78,13 +78,22 @@ fn an_import_wins_only_if_it_is_newer_and_never_lengthens_a_ttl() {
         expires: time + Millis::from(TTL) * 1000,
         ..record(question(1), &two)
     };
-    assert!(cache.import(&fetched_at(-1000), 5000));
+    assert_ne!(
+        cache.import(&fetched_at(-1000), 5000),
+        shardns_cache::Imported::Malformed
+    );
     assert_eq!(cache.peek(&key(1), 5000, value), Some(1));
-    assert!(cache.import(&fetched_at(9_000_000), 5000));
+    assert_ne!(
+        cache.import(&fetched_at(9_000_000), 5000),
+        shardns_cache::Imported::Malformed
+    );
     assert_eq!(cache.peek(&key(1), 5000, value), Some(2));
     assert_eq!(look(&cache, 5000 + Millis::from(TTL) * 1000), "stale 0");
     for malformed in [&[][..], &two[..12], Answer::FAILURE] {
-        assert!(!cache.import(&record(question(3), malformed), 0));
+        assert_eq!(
+            cache.import(&record(question(3), malformed), 0),
+            shardns_cache::Imported::Malformed
+        );
     }
 }
 
@@ -93,7 +102,7 @@ fn an_entry_is_offered_for_copying_when_it_becomes_popular_and_when_it_changes()
     let cache = cache();
     let changed = || {
         let (mut cursor, mut questions) = (Cursor::default(), Vec::new());
-        while cache.scan_changed(&mut cursor, |record| {
+        while cache.scan_changed(&mut cursor, |_, record| {
             questions.push(record.question.clone())
         }) {}
         questions

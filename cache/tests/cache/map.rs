@@ -79,13 +79,16 @@ impl Model {
                 self.values.insert(id, new);
             }
             45..60 => {
-                assert!(cache.import(
-                    &Record {
-                        view: id.0,
-                        ..record(id.1.clone(), &answer(new))
-                    },
-                    0
-                ));
+                assert_ne!(
+                    cache.import(
+                        &Record {
+                            view: id.0,
+                            ..record(id.1.clone(), &answer(new))
+                        },
+                        0
+                    ),
+                    shardns_cache::Imported::Malformed
+                );
                 self.values.entry(id).or_insert(new);
             }
             60..70 => assert!(cache.reserve(&key, 0)),

@@ -210,7 +210,7 @@ impl Mover {
     async fn copy_changed(&self, plan: &Plan<'_>, missed: &Missed) -> Missed {
         let mut transfer = Transfer::new(&self.store, &self.peers, plan.to, &self.rate).await;
         let mut cursor = Cursor::default();
-        while self.store.cache.scan_changed(&mut cursor, |record| {
+        while self.store.cache.scan_changed(&mut cursor, |_, record| {
             if self.makes_copies
                 && let Some(standby) = plan.standby(record)
                 && !missed.contains(&plan.to.nodes()[standby].name)

@@ -22,7 +22,7 @@ pub(crate) async fn receive(store: &Store, message: &Entries) -> Result<(), Stat
     for entry in &message.entries {
         if let Some(record) = read_entry(entry, &settings)
             && settings.accepts(&record, Source::from_wire(entry.source))
-            && store.cache.import(&record, now)
+            && store.cache.import(&record, now).is_held()
         {
             Counter::HandoffReceived.add();
         }

@@ -4,6 +4,7 @@
 
 mod finish;
 mod flights;
+mod flushed;
 mod outcome;
 mod pipeline;
 mod policy;
@@ -12,6 +13,7 @@ mod shield;
 mod store;
 
 pub(crate) use flights::Fetch;
+pub(crate) use flushed::Flushed;
 pub(crate) use outcome::Outcome;
 pub(crate) use pipeline::{Begun, Lookup, Miss, Pipeline};
 pub(crate) use request::Request;

@@ -8,9 +8,10 @@ use shardns_cluster::{FlushLog, Scope};
 use shardns_proto::dns::Question;
 use shardns_server::clock::Now;
 use shardns_server::config::Limits;
-use tokio::sync::RwLock;
+use tokio::sync::{RwLock, watch};
 
 use super::flights::Flights;
+use super::flushed::Flushed;
 use crate::settings::Settings;
 
 pub(crate) struct Store {
@@ -20,7 +21,9 @@ pub(crate) struct Store {
     /// The answers that are on their way into the cache.
     pub(crate) flights: Flights,
     /// The flushes that the cache has had. Whoever imports or exports entries holds this for reading.
-    pub(crate) flushed: RwLock<FlushLog>,
+    pub(crate) flushed: RwLock<Flushed>,
+    /// The log of `flushed`, published each time that a flush has been applied in full.
+    pub(crate) applied: watch::Sender<Arc<FlushLog>>,
 }
 
 impl Store {
@@ -34,19 +37,20 @@ impl Store {
             settings: ArcSwap::from_pointee(settings),
             cache,
             flights: Flights::new(limits),
-            flushed: RwLock::new(flushed),
+            applied: watch::Sender::new(Arc::new(flushed.clone())),
+            flushed: RwLock::new(Flushed::new(flushed)),
         }
     }
 
     /// Applies the flushes of `log` that the cache has not had. It blocks while it does so.
     pub(crate) fn catch_up(&self, log: &FlushLog, now: Now) {
         let mut flushed = self.flushed.blocking_write();
-        let mut merged = flushed.clone();
-        merged.merge(&log.to_wire());
-        let scopes = merged.since(&flushed);
-        let removed = self.remove(&scopes, now);
-        *flushed = merged;
+        let Some(scopes) = flushed.advance(log) else {
+            return;
+        };
+        let removed = self.remove(scopes, now);
         tracing::info!(flushes = scopes.len(), entries = removed, "flushed");
+        self.applied.send_replace(Arc::new(flushed.log().clone()));
     }
 
     /// Puts `new` in force, and drops the entries whose upstreams it changes. It returns their number,
