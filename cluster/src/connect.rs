@@ -76,6 +76,14 @@ pub async fn resolve(target: &str) -> io::Result<Vec<SocketAddr>> {
     Ok(addresses.collect())
 }
 
+/// Whether a call failed because nothing listens at its address.
+#[cfg(feature = "gossip")]
+pub(crate) fn is_refused(status: &tonic::Status) -> bool {
+    std::iter::successors(status.source(), |&error| error.source())
+        .filter_map(|error| error.downcast_ref::<io::Error>())
+        .any(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+}
+
 /// A failed call in one line: the peer's words or, if the transport failed, the root cause.
 pub fn describe(status: &tonic::Status) -> String {
     let root = std::iter::successors(status.source(), |&error| error.source()).last();

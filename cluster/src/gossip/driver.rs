@@ -8,14 +8,15 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use shardns_proto::grpc::envelope::Body;
 use shardns_proto::grpc::gossip_client::GossipClient;
-use shardns_proto::grpc::{Envelope, HelloReply, HelloRequest};
+use shardns_proto::grpc::{Envelope, HelloReply, HelloRequest, Receipt};
 use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tonic::{Code, Status};
 
-use super::membership::{Membership, Trouble};
+use super::membership::{Membership, Outgoing, Trouble};
 use super::time::Millis;
+use crate::connect::is_refused;
 use crate::{BaseTable, Channels, FlushLog, Identity, Member, Table, describe, resolve};
 
 /// How long a starting node waits for its join targets before it serves alone.
@@ -47,6 +48,17 @@ pub struct View {
     /// The flushes that the cluster has been told of.
     pub flushes: FlushLog,
     revision: u64,
+}
+
+/// What came of a message to one node.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Delivery {
+    /// The node, or a later process of its name, has acted on the message.
+    Applied,
+    /// The node is not running at its address: nothing listens there, or another node does.
+    NotRunning,
+    /// The node may be running, and may have missed the message. The text says what went wrong.
+    Unknown(String),
 }
 
 /// Whether this node is still joining its cluster.
@@ -136,14 +148,28 @@ impl Gossip {
 
     /// Sends one message and waits until it has been acted on.
     pub async fn send(&self, to: SocketAddr, body: Body) -> Result<(), Status> {
-        let envelope = Envelope {
-            cluster: self.cluster.clone(),
-            from: self.address.to_string(),
-            body: Some(body),
-        };
-        self.call(to, async |mut client| client.send(envelope).await)
-            .await
-            .map(drop)
+        self.post(Outgoing::to_address(to, body)).await.map(drop)
+    }
+
+    /// Sends one message to the node of the row `peer`, and waits until it has been acted on.
+    pub async fn send_to(&self, peer: &Member, body: Body) -> Delivery {
+        let message = Outgoing::to_node(peer, body);
+        let mut receiver = self.receiver_of(message.clone()).await;
+        // A connection that broke may have led to a process that is gone, and only a new one tells.
+        if let Err(status) = &receiver
+            && status.code() != Code::DeadlineExceeded
+            && !is_refused(status)
+        {
+            receiver = self.receiver_of(message).await;
+        }
+        match receiver {
+            Ok(name) if name == peer.name => Delivery::Applied,
+            Ok(_) => Delivery::NotRunning,
+            Err(status) if is_refused(&status) => Delivery::NotRunning,
+            // The node at the address is in another cluster.
+            Err(status) if status.code() == Code::FailedPrecondition => Delivery::NotRunning,
+            Err(status) => Delivery::Unknown(describe(&status)),
+        }
     }
 
     /// Refuses a caller of another cluster.
@@ -222,14 +248,14 @@ impl Gossip {
 
     /// Sends each of the membership's messages on a task of its own.
     fn send_messages(self: &Arc<Self>, membership: &mut Membership) {
-        for (to, body) in membership.take_messages() {
+        for message in membership.take_messages() {
             let Ok(permit) = self.sending.clone().try_acquire_owned() else {
                 break;
             };
             let gossip = self.clone();
             tokio::spawn(async move {
                 // The membership allows for lost messages.
-                let _ = gossip.send(to, body).await;
+                let _ = gossip.post(message).await;
                 drop(permit);
             });
         }
@@ -349,9 +375,7 @@ impl Gossip {
                 self.with(|membership, now| membership.receive(address, offer, now));
                 Greeting::Answered
             }
-            Err(status)
-                if status.code() == Code::Unavailable && describe(&status).contains("refused") =>
-            {
+            Err(status) if is_refused(&status) => {
                 tracing::debug!(node = %address, "nothing listens at a join target");
                 Greeting::Unanswered
             }
@@ -360,6 +384,31 @@ impl Gossip {
                 Greeting::Unanswered
             }
         }
+    }
+
+    /// Sends `message`, and returns the name of the node that got it.
+    async fn receiver_of(&self, message: Outgoing) -> Result<String, Status> {
+        let address = message.address;
+        let receipt = self.post(message).await?;
+        if !receipt.name.is_empty() {
+            return Ok(receipt.name);
+        }
+        let member = self.hello(address).await?.member;
+        let member = member.ok_or_else(|| Status::internal("it does not say who it is"))?;
+        Ok(member.name)
+    }
+
+    async fn post(&self, message: Outgoing) -> Result<Receipt, Status> {
+        let envelope = Envelope {
+            cluster: self.cluster.clone(),
+            from: self.address.to_string(),
+            to: message.name.unwrap_or_default(),
+            body: Some(message.body),
+        };
+        self.call(message.address, async |mut client| {
+            client.send(envelope).await
+        })
+        .await
     }
 
     async fn hello(&self, to: SocketAddr) -> Result<HelloReply, Status> {

@@ -31,6 +31,37 @@ pub enum Trouble {
     Rival(Member),
 }
 
+/// A message that is to be sent.
+#[derive(Clone, Debug)]
+pub struct Outgoing {
+    /// The gRPC address to send it to.
+    pub address: SocketAddr,
+    /// The node that it is meant for. A node of another name must drop it, or a stranger that has taken over a dead
+    /// node's address would be drawn into the cluster. Replies have no name, and nor have the failure detector's
+    /// packets, which hold their own.
+    pub name: Option<String>,
+    /// The message itself.
+    pub body: Body,
+}
+
+impl Outgoing {
+    pub(super) fn to_node(row: &Member, body: Body) -> Self {
+        Self {
+            address: row.grpc,
+            name: Some(row.name.clone()),
+            body,
+        }
+    }
+
+    pub(super) fn to_address(address: SocketAddr, body: Body) -> Self {
+        Self {
+            address,
+            name: None,
+            body,
+        }
+    }
+}
+
 /// A report of a death, which is accepted unless the node denies it in time.
 struct Doubt {
     row: Member,
@@ -57,7 +88,7 @@ pub struct Membership {
     /// The hash of the shared state, if it has been worked out since the last change.
     digest: Option<u64>,
     rng: SmallRng,
-    outbox: Vec<(SocketAddr, Body)>,
+    outbox: Vec<Outgoing>,
 }
 
 impl Membership {
@@ -119,7 +150,7 @@ impl Membership {
     }
 
     /// Takes the messages that are to be sent. Any may be lost, repeated or late.
-    pub fn take_messages(&mut self) -> Vec<(SocketAddr, Body)> {
+    pub fn take_messages(&mut self) -> Vec<Outgoing> {
         std::mem::take(&mut self.outbox)
     }
 
@@ -179,17 +210,20 @@ impl Membership {
                 }
             }
             Body::Digest(digest) if digest == self.digest() => {}
-            Body::Digest(_) => self.outbox.push((from, Body::Offer(self.shared()))),
+            Body::Digest(_) => self
+                .outbox
+                .push(Outgoing::to_address(from, Body::Offer(self.shared()))),
             Body::Update(shared) => self.merge(&shared, now),
             // The sender must learn of its share before anyone routes to it.
-            Body::Offer(offer) if self.is_from_lone_successor(&offer) => {
-                self.outbox.push((from, Body::Update(self.shared())))
-            }
+            Body::Offer(offer) if self.is_from_lone_successor(&offer) => self
+                .outbox
+                .push(Outgoing::to_address(from, Body::Update(self.shared()))),
             Body::Offer(offer) => {
                 self.merge(&offer, now);
                 let update = self.missing_from(&offer);
                 if update != Shared::default() {
-                    self.outbox.push((from, Body::Update(update)));
+                    self.outbox
+                        .push(Outgoing::to_address(from, Body::Update(update)));
                 }
             }
         }
@@ -199,7 +233,8 @@ impl Membership {
     /// Starts an exchange with the node at `address`, after which both know all that either did.
     pub fn compare_with(&mut self, address: SocketAddr) {
         let digest = self.digest();
-        self.outbox.push((address, Body::Digest(digest)));
+        self.outbox
+            .push(Outgoing::to_address(address, Body::Digest(digest)));
     }
 
     /// Does what is due: probes, the end of doubts, comparisons with other nodes, and the expiry of dead nodes.
@@ -230,12 +265,13 @@ impl Membership {
 
     /// Starts an exchange with a random one of the other nodes that `is_wanted` accepts.
     fn compare_with_random(&mut self, is_wanted: impl Fn(&Member) -> bool) {
+        let digest = Body::Digest(self.digest());
         let others = self
             .base
             .iter()
             .filter(|row| row.name != self.me.name && row.state != State::Removed);
         if let Some(peer) = others.filter(|row| is_wanted(row)).choose(&mut self.rng) {
-            self.compare_with(peer.grpc);
+            self.outbox.push(Outgoing::to_node(peer, digest));
         }
     }
 
@@ -330,7 +366,7 @@ impl Membership {
             if !is_hearsay || row.name == self.me.name || !self.entered {
                 self.accept(row, now);
             } else if row.outranks(held) && !self.doubts.contains_key(&row.name) {
-                self.outbox.push((row.grpc, update(&row)));
+                self.outbox.push(Outgoing::to_node(&row, update(&row)));
                 self.doubts.insert(
                     row.name.clone(),
                     Doubt {
@@ -408,7 +444,7 @@ impl Membership {
     fn broadcast(&mut self, row: &Member) {
         let body = update(row);
         for peer in peers(&self.base, &self.me) {
-            self.outbox.push((peer.grpc, body.clone()));
+            self.outbox.push(Outgoing::to_node(peer, body.clone()));
         }
     }
 
@@ -418,7 +454,8 @@ impl Membership {
             return;
         };
         for (to, packet) in effects.packets.drain(..) {
-            self.outbox.push((to, Body::Swim(packet)));
+            self.outbox
+                .push(Outgoing::to_address(to, Body::Swim(packet)));
         }
         if effects.buried {
             self.announce(now);

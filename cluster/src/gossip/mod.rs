@@ -5,6 +5,6 @@ mod driver;
 mod membership;
 mod time;
 
-pub use driver::{Gossip, View};
-pub use membership::{Membership, Trouble};
+pub use driver::{Delivery, Gossip, View};
+pub use membership::{Membership, Outgoing, Trouble};
 pub use time::Millis;

@@ -236,11 +236,13 @@ impl World {
             *wakes = Some(due);
             self.queue(due - self.now, host, Event::Tick);
         }
-        for (to, body) in messages {
+        for message in messages {
+            let to = message.address;
             let envelope = Envelope {
                 cluster: "shardns".into(),
                 from: address(host).to_string(),
-                body: Some(body),
+                to: message.name.unwrap_or_default(),
+                body: Some(message.body),
             };
             let (bytes, delay) = (envelope.encode_to_vec(), self.rng.random_range(1..20));
             self.traffic.messages += 1;
@@ -269,8 +271,11 @@ impl World {
                 self.queue(GREET_EVERY, host, Event::Greet);
             }
             Event::Message(bytes) => {
-                let Envelope { from, body, .. } = Envelope::decode(&bytes[..]).unwrap();
-                self.deliver(host, from.parse().unwrap(), body.unwrap());
+                let Envelope { from, to, body, .. } = Envelope::decode(&bytes[..]).unwrap();
+                let node = self.hosts[host].node.as_ref();
+                if to.is_empty() || node.is_some_and(|node| node.me().name == to) {
+                    self.deliver(host, from.parse().unwrap(), body.unwrap());
+                }
             }
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use shardns_cluster::{Role, gossip};
 use shardns_proto::grpc::envelope::Body;
 use shardns_proto::grpc::gossip_server::Gossip;
-use shardns_proto::grpc::{Empty, Envelope, HelloReply, HelloRequest};
+use shardns_proto::grpc::{Envelope, HelloReply, HelloRequest, Receipt};
 use tonic::{Request, Response, Status};
 
 use super::call::{Reply, admit};
@@ -24,7 +24,7 @@ impl Gossip for GossipService {
         Ok(Response::new(self.gossip.introduce()))
     }
 
-    async fn send(&self, request: Request<Envelope>) -> Reply<Empty> {
+    async fn send(&self, request: Request<Envelope>) -> Reply<Receipt> {
         let envelope = admit(request, Role::Node)?.message;
         self.gossip.check_cluster(&envelope.cluster)?;
         let Ok(from) = envelope.from.parse() else {
@@ -32,9 +32,15 @@ impl Gossip for GossipService {
                 "the sender's address is malformed",
             ));
         };
+        let receipt = Receipt {
+            name: self.gossip.me().name,
+        };
+        if !envelope.to.is_empty() && envelope.to != receipt.name {
+            return Ok(Response::new(receipt));
+        }
         // A kind of message that this release does not know arrives without a body.
         let Some(body) = envelope.body else {
-            return Ok(Response::new(Empty {}));
+            return Ok(Response::new(receipt));
         };
         let has_flushes = matches!(&body, Body::Update(shared) if !shared.flushes.is_empty());
         self.gossip
@@ -42,6 +48,6 @@ impl Gossip for GossipService {
         if has_flushes {
             self.flusher.apply_and_save().await;
         }
-        Ok(Response::new(Empty {}))
+        Ok(Response::new(receipt))
     }
 }

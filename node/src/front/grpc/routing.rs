@@ -67,7 +67,11 @@ async fn send_tables(gossip: &Gossip, updates: &Sender<TableUpdate>) -> Result<(
             members: table.nodes().iter().map(Member::to_wire).collect(),
             ..Shared::default()
         });
-        updates.send(TableUpdate { table: rows }).await?;
+        let update = TableUpdate {
+            table: rows,
+            sender: is_new.then(|| gossip.me().to_wire()),
+        };
+        updates.send(update).await?;
         sent = Some(table);
         // A heartbeat is due if nothing changes.
         let _ = tokio::time::timeout(HEARTBEAT, changes.changed()).await;
