@@ -1,4 +1,4 @@
-//! A summary of every 64 slots, which finds the expired, the standby and the changed without visiting the rest.
+//! A summary of every 64 slots, which finds the expired and the changed without visiting the rest.
 
 use crate::clock::Tick;
 use crate::slot::Slot;
@@ -79,8 +79,13 @@ impl Expiry {
         self.overall = expires.min(self.overall);
     }
 
-    /// An entry that expired at or before `limit`, if there is any.
-    pub(crate) fn find(&mut self, slots: &[Slot], limit: Tick) -> Option<u32> {
+    /// An entry that expired at or before `limit`, if there is any. `is_covered` tells the slots that these bounds are for.
+    pub(crate) fn find(
+        &mut self,
+        slots: &[Slot],
+        limit: Tick,
+        is_covered: impl Fn(&Slot) -> bool,
+    ) -> Option<u32> {
         if self.overall > limit {
             return None;
         }
@@ -93,7 +98,7 @@ impl Expiry {
                 .enumerate()
                 .skip(at * BLOCK)
                 .take(BLOCK)
-                .filter(|(_, slot)| !slot.is_free());
+                .filter(|(_, slot)| is_covered(slot));
             match used.map(|(index, slot)| (slot.expires, index)).min() {
                 Some((expires, index)) if expires <= limit => {
                     self.cursor = at;

@@ -10,7 +10,8 @@ use crate::entry::{Found, Imported, Place, Record, Verdict};
 use crate::evict::Policy;
 use crate::index::{Activity, KeyList, StaticTrie};
 use crate::key::{Key, ViewId};
-use crate::shard::{Budget, Refresh, Shard, Standing};
+use crate::room::Origin;
+use crate::shard::{Budget, Refresh, Shard};
 use crate::slot::{HoldCause, Holding, Slot};
 
 /// The slots that background work visits under one hold of a lock: a few microseconds' worth.
@@ -138,11 +139,12 @@ impl Cache {
         let mut slot = Slot::new(key.bytes(), answer, ttl, tick(after(now, ttl)));
         slot.uses = askers.try_into().unwrap_or(u8::MAX);
         let mut shard = self.shard(key);
+        shard.age(now);
         match shard.find(key) {
             Some(id) if ttl == 0 => shard.remove(id),
-            Some(id) => shard.replace(id, slot, now),
+            Some(id) => shard.replace(id, slot, Origin::Resolved, now),
             None if ttl == 0 => {}
-            None => add(&mut shard, slot, Standing::New, now),
+            None => add(&mut shard, slot, now),
         }
     }
 
@@ -153,7 +155,7 @@ impl Cache {
         let failure = || Slot::new(key.bytes(), Answer::FAILURE, ttl, until);
         let mut shard = self.shard(key);
         let Some(id) = shard.find(key) else {
-            return add(&mut shard, failure(), Standing::New, now);
+            return add(&mut shard, failure(), now);
         };
         let slot = &mut shard.slots[id as usize];
         if slot.has_data() && slot.expires > tick(usable_since) {
@@ -163,31 +165,36 @@ impl Cache {
                 HoldCause::Failure,
             );
         } else {
-            shard.replace(id, failure(), now);
+            shard.replace(id, failure(), Origin::Resolved, now);
         }
     }
 
-    /// Stores an entry from another cache, unless a newer one is held.
+    /// Stores an entry from another cache, unless a newer one is held. It displaces only what is worth less.
     pub fn import(&self, record: &Record<'_>, now: Millis) -> Imported {
         let key = Key::new(record.view, &record.question);
         let Some(slot) = slot_of(&key, record, now) else {
             return Imported::Malformed;
         };
         let mut shard = self.shard(&key);
+        shard.age(now);
         let Some(id) = shard.find(&key) else {
-            let Some(id) = shard.add(slot, Standing::of(record), now) else {
+            let Some(id) = shard.add(slot, Origin::of(record, now), now) else {
                 return Imported::NoRoom;
             };
             let Shard { index, slots, .. } = &mut *shard;
             index.insert(id, slots);
             return Imported::Added(self.place(self.shard_index(&key), id));
         };
+        shard.raise_uses(id, record.uses, now);
         if !record.standby {
             shard.set_holding(id, Holding::Own, now);
         }
         let held = &shard.slots[id as usize];
         if !held.has_data() || held.fetched() < slot.fetched() {
-            shard.replace(id, slot, now);
+            shard.replace(id, slot, Origin::of(record, now), now);
+        }
+        if shard.slots[id as usize].is_free() {
+            return Imported::NoRoom;
         }
         Imported::Merged
     }
@@ -205,7 +212,7 @@ impl Cache {
             1,
         );
         if fits {
-            add(&mut shard, slot, Standing::New, now);
+            add(&mut shard, slot, now);
         }
         fits
     }
@@ -279,7 +286,7 @@ impl Cache {
         while self.scan(&mut cursor, now, &mut visit) {}
     }
 
-    /// Like [`Self::scan_places`], over the entries that became popular, or are popular and changed, since the last such scan.
+    /// Like [`Self::scan_places`], over the entries that are popular, and have changed or doubled their uses since the last such scan.
     pub fn scan_changed(
         &self,
         cursor: &mut Cursor,
@@ -427,13 +434,15 @@ impl Loader {
         }
     }
 
-    /// Adds an entry. False means that it is malformed.
+    /// Adds an entry, unless it would displace one that is worth as much or more. False means that it is malformed.
     pub fn add(&mut self, record: &Record<'_>, now: Millis) -> bool {
         let key = Key::new(record.view, &record.question);
         let Some(slot) = slot_of(&key, record, now) else {
             return false;
         };
-        self.cache.shard(&key).add(slot, Standing::of(record), now);
+        self.cache
+            .shard(&key)
+            .add(slot, Origin::of(record, now), now);
         true
     }
 
@@ -452,8 +461,8 @@ impl Loader {
 }
 
 /// Stores and indexes an entry whose key is not in the shard, if there is room.
-fn add(shard: &mut Shard, slot: Slot, standing: Standing, now: Millis) {
-    if let Some(id) = shard.add(slot, standing, now) {
+fn add(shard: &mut Shard, slot: Slot, now: Millis) {
+    if let Some(id) = shard.add(slot, Origin::Resolved, now) {
         shard.index.insert(id, &shard.slots);
     }
 }

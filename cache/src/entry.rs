@@ -48,7 +48,7 @@ pub struct Record<'a> {
     pub ttl: u32,
     /// When the entry expires.
     pub expires: Millis,
-    /// How often it has been asked for, up to 255.
+    /// How often it has been asked for, up to 255. The count is halved every 3 hours.
     pub uses: u8,
     /// Whether the eviction policy protects it.
     pub hot: bool,
@@ -78,7 +78,7 @@ pub struct Place(pub(crate) u32);
 pub enum Imported {
     /// The cache had no entry for its question, and has stored it.
     Added(Place),
-    /// The cache had an entry for its question, and has kept the newer of the two.
+    /// The cache had an entry for its question, and has kept the newer answer and the higher count of uses.
     Merged,
     /// It could be stored only by pushing out something that is worth as much or more.
     NoRoom,

@@ -2,6 +2,7 @@
 //!
 //! This crate is internal to shardns and has no stable interface.
 
+mod aging;
 mod blocks;
 mod cache;
 mod clock;
@@ -9,6 +10,8 @@ mod entry;
 mod evict;
 mod index;
 mod key;
+mod ranks;
+mod room;
 mod shard;
 pub mod shield;
 mod slot;

@@ -1,15 +1,17 @@
 //! One shard: its slots, its index and its share of the memory.
 
 use shardns_proto::dns::Answer;
-use xxhash_rust::xxh3::xxh3_64;
 
+use crate::aging::Aging;
 use crate::blocks::{BLOCK, Expiry, SlotSet};
 use crate::clock::{Millis, TICKS_PER_SECOND, Tick, millis, tick};
-use crate::entry::{Found, POPULAR, Record, Verdict};
+use crate::entry::{Found, POPULAR, Record};
 use crate::evict::{Evictor, Past, Policy};
 use crate::index::Index;
 use crate::key::{self, Key};
+use crate::ranks::Ranks;
 use crate::slot::{HoldCause, Holding, Slot};
+use crate::worth::doublings;
 
 /// The memory set aside for each entry in the tries: 12 bytes in the static trie, 8 of shortcuts, and the rest
 /// for the dynamic trie. Counting this rather than their present size keeps the number of entries steady from one
@@ -29,23 +31,6 @@ const GROWTH_DIVISOR: usize = 16;
 pub(crate) enum Refresh {
     Due,
     NotDue,
-}
-
-/// What is known of an entry's standing with the eviction policy when it is added.
-#[derive(Clone, Copy)]
-pub(crate) enum Standing {
-    /// The entry is new, so the policy judges it.
-    New,
-    /// The cache that the entry comes from protected it.
-    Hot,
-    /// The cache that the entry comes from did not protect it.
-    Cold,
-}
-
-impl Standing {
-    pub(crate) fn of(record: &Record<'_>) -> Self {
-        if record.hot { Self::Hot } else { Self::Cold }
-    }
 }
 
 /// A shard's share of the cache's bounds.
@@ -98,14 +83,18 @@ impl Tally {
 pub(crate) struct Shard {
     pub(crate) index: Index,
     pub(crate) slots: Vec<Slot>,
-    evictor: Evictor,
+    pub(crate) evictor: Evictor,
     free: SlotSet,
-    pub(crate) standby: SlotSet,
-    /// Popular entries whose standby copy is missing or out of date.
+    pub(crate) own: Ranks,
+    pub(crate) standby: Ranks,
+    /// Popular entries whose standby copy is missing, out of date or ranked too low.
     pub(crate) changed: SlotSet,
     expiry: Expiry,
+    /// The bounds for the standby copies alone.
+    pub(crate) standby_expiry: Expiry,
+    aging: Aging,
     pub(crate) tally: Tally,
-    budget: Budget,
+    pub(crate) budget: Budget,
 }
 
 impl Shard {
@@ -115,9 +104,12 @@ impl Shard {
             slots: Vec::new(),
             evictor: Evictor::new(policy),
             free: SlotSet::default(),
-            standby: SlotSet::default(),
+            own: Ranks::new(Holding::Own),
+            standby: Ranks::new(Holding::Standby),
             changed: SlotSet::default(),
             expiry: Expiry::default(),
+            standby_expiry: Expiry::default(),
+            aging: Aging::default(),
             tally: Tally::default(),
             budget,
         }
@@ -138,7 +130,9 @@ impl Shard {
         let slot = &mut self.slots[id as usize];
         let now = tick(now);
         slot.uses = slot.uses.saturating_add(1);
-        if slot.uses == POPULAR {
+        if slot.uses >= POPULAR && slot.uses.is_power_of_two() {
+            self.own.remove(slot.uses - 1);
+            self.own.insert(id, slot.uses);
             self.changed.insert(id);
         }
         let window = (slot.ttl() * TICKS_PER_SECOND / REFRESH_DIVISOR).max(TICKS_PER_SECOND);
@@ -203,47 +197,32 @@ impl Shard {
         })
     }
 
-    pub(crate) fn apply(&mut self, id: u32, verdict: Verdict, now: Millis) {
-        match verdict {
-            Verdict::Keep => return,
-            Verdict::Remove => return self.remove(id),
-            Verdict::Standby => self.set_holding(id, Holding::Standby, now),
-            Verdict::Own => self.set_holding(id, Holding::Own, now),
+    /// Takes over the count of uses that another cache has for the entry in slot `id`, if it is higher.
+    pub(crate) fn raise_uses(&mut self, id: u32, uses: u8, now: Millis) {
+        let slot = &self.slots[id as usize];
+        if uses <= slot.uses {
+            return;
         }
-        while self.standby_is_over(0, 0) {
-            if !self.evict_standby() {
-                break;
+        if !slot.is_standby() && doublings(uses) > doublings(slot.uses) {
+            self.evictor.remove(id);
+            self.evictor.admit(id, Past::Known { hot: true, uses }, now);
+            self.changed.insert(id);
+        }
+        self.set_uses(id, uses);
+    }
+
+    /// Halves the uses of a few entries, if that is due. Worth counts only when something is stored, so each store
+    /// does a step of the work.
+    pub(crate) fn age(&mut self, now: Millis) {
+        let Some(step) = self.aging.step(self.slots.len(), now) else {
+            return;
+        };
+        for id in step.slots {
+            let uses = self.slots[id].uses;
+            if uses > 1 {
+                self.set_uses(id as u32, (uses >> step.halvings).max(1));
             }
         }
-    }
-
-    /// Stores `slot` under a key that has no entry, but does not index it.
-    pub(crate) fn add(&mut self, slot: Slot, standing: Standing, now: Millis) -> Option<u32> {
-        if !self.make_room(slot.heap_bytes(), 1, slot.holding, now) {
-            return None;
-        }
-        let id = self.free.pop().unwrap_or_else(|| self.append());
-        if !slot.is_standby() {
-            let uses = slot.uses;
-            let past = match standing {
-                Standing::New => Past::New(xxh3_64(slot.key())),
-                Standing::Hot => Past::Known { hot: true, uses },
-                Standing::Cold => Past::Known { hot: false, uses },
-            };
-            self.evictor.admit(id, past, now);
-        }
-        self.tally.inserts += 1;
-        self.fill(id, slot);
-        Some(id)
-    }
-
-    /// Gives the entry in slot `id` new contents. It keeps its standing.
-    pub(crate) fn replace(&mut self, id: u32, mut slot: Slot, now: Millis) {
-        let old = self.empty(id);
-        slot.uses = slot.uses.max(old.uses);
-        slot.holding = old.holding;
-        self.fill(id, slot);
-        self.make_room(0, 0, old.holding, now);
     }
 
     pub(crate) fn remove(&mut self, id: u32) {
@@ -255,7 +234,10 @@ impl Shard {
 
     /// Removes one entry that expired at or before `limit`.
     pub(crate) fn remove_expired(&mut self, limit: Millis) -> bool {
-        let Some(id) = self.expiry.find(&self.slots, tick(limit)) else {
+        let Some(id) = self
+            .expiry
+            .find(&self.slots, tick(limit), |slot| !slot.is_free())
+        else {
             return false;
         };
         self.remove(id);
@@ -284,7 +266,7 @@ impl Shard {
 
     /// The memory that counts against the budget.
     pub(crate) fn bytes(&self) -> usize {
-        // The sets and the expiry bounds take under a byte a slot.
+        // The sets, the ranks and the expiry bounds take under a byte a slot.
         let slots = self.slots.capacity() * (size_of::<Slot>() + 1);
         self.tally.heap
             + slots
@@ -306,7 +288,8 @@ impl Shard {
             || self.bytes() + growth + bytes > self.budget.bytes
     }
 
-    fn standby_is_over(&self, bytes: usize, entries: usize) -> bool {
+    /// Whether `entries` more copies of `bytes` bytes would pass the standby share.
+    pub(crate) fn standby_is_over(&self, bytes: usize, entries: usize) -> bool {
         let share =
             |whole: usize| (whole as u128 * self.budget.standby_percent as u128 / 100) as usize;
         let copies = self.standby.len() + entries;
@@ -315,60 +298,23 @@ impl Shard {
             || self.tally.standby_heap + overhead + bytes > share(self.budget.bytes)
     }
 
-    /// Evicts until the new entries fit, and says whether they do. Expired entries go first, then standby copies,
-    /// then what the policy picks. The policy gives up nothing for a standby copy.
-    fn make_room(&mut self, bytes: usize, entries: usize, holding: Holding, now: Millis) -> bool {
-        if bytes > self.budget.bytes / 2 {
-            return false;
-        }
-        while holding == Holding::Standby && self.standby_is_over(bytes, entries) {
-            if !self.evict_standby() {
-                return false;
-            }
-        }
-        while self.is_over(bytes, entries) {
-            let freed = self.remove_expired(now)
-                || self.evict_standby()
-                || (holding == Holding::Own && self.evict_by_policy(now));
-            if !freed {
-                return false;
-            }
-            self.tally.evictions += 1;
-        }
-        true
-    }
-
-    fn evict_standby(&mut self) -> bool {
-        let Some(id) = self.standby.pop() else {
-            return false;
-        };
-        self.release(id);
-        true
-    }
-
-    fn evict_by_policy(&mut self, now: Millis) -> bool {
-        let victim = self
-            .evictor
-            .evict(now, |id| xxh3_64(self.slots[id as usize].key()));
-        let Some(id) = victim else {
-            return false;
-        };
-        self.release(id);
-        true
-    }
-
     /// The number of slots that are added when all are in use.
     fn growth(&self) -> usize {
         (self.slots.len() / GROWTH_DIVISOR).max(BLOCK)
     }
 
-    /// Adds a slot at the end, and returns its number.
-    fn append(&mut self) -> u32 {
+    /// The number of an empty slot, which is added at the end if none is free.
+    pub(crate) fn take_free_slot(&mut self) -> u32 {
+        if let Some(id) = self.free.pop() {
+            return id;
+        }
         if self.slots.len() == self.slots.capacity() {
             self.slots.reserve_exact(self.growth());
             let slots = self.slots.capacity();
             self.free.grow(slots);
+            self.own.grow(slots);
             self.standby.grow(slots);
+            self.standby_expiry.grow(slots);
             self.changed.grow(slots);
             self.expiry.grow(slots);
             self.evictor.grow(slots);
@@ -377,16 +323,18 @@ impl Shard {
         self.slots.len() as u32 - 1
     }
 
-    fn release(&mut self, id: u32) {
+    /// Frees slot `id`, which the policy must have forgotten.
+    pub(crate) fn release(&mut self, id: u32) {
         self.empty(id);
         self.free.insert(id);
     }
 
     /// Puts an entry into slot `id`, which must be empty.
-    fn fill(&mut self, id: u32, slot: Slot) {
+    pub(crate) fn fill(&mut self, id: u32, slot: Slot) {
         self.tally.add(&slot);
+        self.ranks(slot.holding).insert(id, slot.uses);
         if slot.is_standby() {
-            self.standby.insert(id);
+            self.standby_expiry.note(id, slot.expires);
         } else if slot.uses >= POPULAR {
             self.changed.insert(id);
         }
@@ -395,11 +343,27 @@ impl Shard {
     }
 
     /// Takes the entry out of slot `id`, without marking the slot as free.
-    fn empty(&mut self, id: u32) -> Slot {
+    pub(crate) fn empty(&mut self, id: u32) -> Slot {
         let slot = std::mem::take(&mut self.slots[id as usize]);
         self.tally.subtract(&slot);
-        self.standby.remove(id);
+        self.ranks(slot.holding).remove(slot.uses);
         self.changed.remove(id);
         slot
+    }
+
+    fn set_uses(&mut self, id: u32, uses: u8) {
+        let slot = &mut self.slots[id as usize];
+        let holding = slot.holding;
+        let old = std::mem::replace(&mut slot.uses, uses);
+        let ranks = self.ranks(holding);
+        ranks.remove(old);
+        ranks.insert(id, uses);
+    }
+
+    fn ranks(&mut self, holding: Holding) -> &mut Ranks {
+        match holding {
+            Holding::Own => &mut self.own,
+            Holding::Standby => &mut self.standby,
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! How much it is worth to keep an entry. It decides the order in which entries move.
+//! How much it is worth to keep an entry. It decides what stays, and the order in which entries move.
 
 use crate::clock::Millis;
 use crate::entry::{POPULAR, Record};
@@ -19,11 +19,21 @@ impl Worth {
         if record.expires <= now {
             return Self((record.uses >= POPULAR).into());
         }
-        Self(Self::LIVE.0 + record.uses.max(1).ilog2() as u8)
+        Self::live(record.uses)
+    }
+
+    /// The worth of an entry that has not expired.
+    pub(crate) fn live(uses: u8) -> Self {
+        Self(Self::LIVE.0 + doublings(uses))
     }
 
     /// The rank as a number.
     pub fn level(self) -> usize {
         self.0.into()
     }
+}
+
+/// How often a count of 1 has doubled to reach `uses`.
+pub(crate) fn doublings(uses: u8) -> u8 {
+    uses.max(1).ilog2() as u8
 }

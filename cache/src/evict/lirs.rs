@@ -65,19 +65,18 @@ impl Lirs {
     pub(super) fn admit(&mut self, slot: u32, past: Past) {
         self.catch_up();
         let has_room = self.lir_limit.is_none_or(|limit| self.lir_count() < limit);
-        let proven = match past {
+        let was_in_stack = match past {
             Past::New(hash) => self
                 .take_ghost(hash)
                 .is_some_and(|stamp| self.is_in_stack(stamp)),
-            Past::Known { hot, uses } => hot && uses > 1,
+            Past::Known { .. } => false,
         };
-        let may_be_lir = matches!(past, Past::New(_) | Past::Known { hot: true, .. });
-        if proven {
-            self.promote(slot);
-        } else if may_be_lir && has_room {
-            self.push(UNPROVEN, slot);
-        } else {
-            self.push(QUEUE, slot);
+        match past {
+            _ if was_in_stack => self.promote(slot),
+            // Nothing is demoted for it here. The next eviction learns the limit anew, and demotes unproven entries first.
+            Past::Known { uses, .. } if uses > 1 => self.push(PROVEN, slot),
+            Past::New(_) | Past::Known { hot: true, .. } if has_room => self.push(UNPROVEN, slot),
+            _ => self.push(QUEUE, slot),
         }
     }
 
@@ -119,8 +118,8 @@ impl Lirs {
         }
     }
 
-    /// Picks the entry at the front of Q, and keeps a ghost of it if it is still in S.
-    pub(super) fn victim(&mut self, hash: impl FnOnce(u32) -> u64) -> Option<u32> {
+    /// Brings Q up to its size, and returns the entry at its front.
+    pub(super) fn next_victim(&mut self) -> Option<u32> {
         self.catch_up();
         let len = self.len();
         let limit = len.saturating_sub((len / QUEUE_DIVISOR).max(MIN_QUEUE));
@@ -129,12 +128,15 @@ impl Lirs {
             let slot = self.lists.newest(UNPROVEN).or(self.lists.oldest(PROVEN))?;
             self.demote(slot);
         }
-        let slot = self.lists.oldest(QUEUE)?;
+        self.lists.oldest(QUEUE)
+    }
+
+    /// Keeps a ghost of an entry that is being evicted, if it is still in S.
+    pub(super) fn keep_ghost(&mut self, slot: u32, hash: impl FnOnce() -> u64) {
         let stamp = self.lists.stamp(slot);
         if self.is_in_stack(stamp) {
-            self.remember(hash(slot), stamp);
+            self.remember(hash(), stamp);
         }
-        Some(slot)
     }
 
     pub(super) fn is_lir(&self, slot: u32) -> bool {

@@ -87,15 +87,21 @@ impl Evictor {
         }
     }
 
-    /// Picks the entry to go and forgets it. `hash` gives the hash of a slot's key.
-    pub(crate) fn evict(&mut self, now: Millis, hash: impl FnOnce(u32) -> u64) -> Option<u32> {
-        let slot = match self {
-            Self::Lirs(lirs) => lirs.victim(hash),
+    /// The entry that the policy would give up next.
+    pub(crate) fn next_victim(&mut self, now: Millis) -> Option<u32> {
+        match self {
+            Self::Lirs(lirs) => lirs.next_victim(),
             Self::Lru(list) => list.oldest(LRU_LIST),
             Self::Heat(heat) => heat.coldest(now),
-        }?;
+        }
+    }
+
+    /// Gives up the entry that [`Self::next_victim`] named. `hash` gives the hash of its key.
+    pub(crate) fn evict(&mut self, slot: u32, hash: impl FnOnce() -> u64) {
+        if let Self::Lirs(lirs) = self {
+            lirs.keep_ghost(slot, hash);
+        }
         self.remove(slot);
-        Some(slot)
     }
 
     /// Whether the entry is among those that the policy protects.
@@ -151,9 +157,10 @@ impl Replay {
             self.evictor.grow(self.keys.capacity());
             self.keys.len() as u32 - 1
         } else {
-            let Some(slot) = self.evictor.evict(now, |slot| self.keys[slot as usize]) else {
+            let Some(slot) = self.evictor.next_victim(now) else {
                 return false;
             };
+            self.evictor.evict(slot, || self.keys[slot as usize]);
             let evicted_key = std::mem::replace(&mut self.keys[slot as usize], key);
             self.slots.remove(&evicted_key);
             slot

@@ -98,7 +98,7 @@ fn an_entry_too_large_for_the_cache_evicts_nothing() {
 }
 
 #[test]
-fn the_expired_go_first_then_copies_then_the_rest() {
+fn the_expired_go_first_then_one_off_copies_then_the_rest() {
     for policy in POLICIES {
         let cache = Cache::new(sizing(policy, Some(1000)));
         fill(&cache, 0..600);
@@ -114,7 +114,7 @@ fn the_expired_go_first_then_copies_then_the_rest() {
         assert_eq!(
             (cache.stats().entries, cache.stats().standby),
             (1000, 0),
-            "a copy displaces no entry"
+            "a one-off copy displaces no entry"
         );
     }
 }
@@ -124,7 +124,7 @@ fn copies_keep_to_their_share_and_become_entries_when_asked_for() {
     let cache = Cache::new(sizing(Policy::Lirs, Some(1000)));
     copy(&cache, 0..900);
     assert_eq!((cache.stats().entries, cache.stats().standby), (0, 250));
-    assert!(ask(&cache, 899, 0));
+    assert!(ask(&cache, 249, 0));
     assert_eq!((cache.stats().entries, cache.stats().standby), (1, 249));
     fill(&cache, 1000..1500);
     cache.scan_all(0, |_| Verdict::Standby);

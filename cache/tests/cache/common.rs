@@ -1,7 +1,7 @@
 //! Numbered names, and answers that carry a number.
 
 use shardns_cache::{Cache, Found, Key, Millis, Policy, Record, Sizing, ViewId};
-use shardns_proto::dns::{Name, Question};
+use shardns_proto::dns::{Answer, Name, Question};
 
 pub(crate) const POLICIES: [Policy; 3] = [Policy::Lirs, Policy::Lru, Policy::Heat];
 pub(crate) const TTL: u32 = 3600;
@@ -76,4 +76,10 @@ pub(crate) fn held(cache: &Cache, numbers: std::ops::Range<u32>) -> usize {
     numbers
         .filter(|&number| cache.peek(&key(number), 0, value) == Some(number))
         .count()
+}
+
+/// The value of a record's answer.
+pub(crate) fn number_of(record: &Record<'_>) -> u32 {
+    let answer = Answer::parse(record.answer).unwrap();
+    answer.address().unwrap().into()
 }

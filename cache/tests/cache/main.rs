@@ -2,6 +2,7 @@
 
 mod bounds;
 mod common;
+mod death;
 mod lifetimes;
 mod map;
 mod policies;
@@ -9,3 +10,4 @@ mod policies;
 mod seed;
 mod shield;
 mod snapshots;
+mod worth;
