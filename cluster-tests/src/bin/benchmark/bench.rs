@@ -34,6 +34,12 @@ pub(crate) struct Sizes {
     pub(crate) idle: Duration,
     pub(crate) bound_mib: usize,
     pub(crate) snapshot_names: usize,
+    /// The bound on each Unbound's message cache under churn. The nodes get as many entries as that holds.
+    pub(crate) churn_cache_kib: usize,
+    /// The queries that fill the caches before an event.
+    pub(crate) churn_warm_up: usize,
+    /// How long the load goes on after an event.
+    pub(crate) churn_window: Duration,
 }
 
 impl Sizes {
@@ -52,6 +58,10 @@ impl Sizes {
             idle: Duration::from_millis(1100),
             bound_mib: 64,
             snapshot_names: 1_000_000,
+            churn_cache_kib: 600,
+            churn_warm_up: 40_000,
+            // dnsdist's default health check takes up to 2 s to notice a frozen back end.
+            churn_window: Duration::from_secs(3),
         }
     }
 
@@ -70,6 +80,9 @@ impl Sizes {
             idle: Duration::from_millis(100),
             bound_mib: 1,
             snapshot_names: 2000,
+            churn_cache_kib: 20,
+            churn_warm_up: 1500,
+            churn_window: Duration::from_millis(100),
         }
     }
 

@@ -160,6 +160,9 @@ pub(crate) fn time(
             }
         }
         let sent = sender.join().expect("the sender does not panic")?;
+        // A query that is answered twice must not hide one that is lost.
+        arrivals.sort_unstable();
+        arrivals.dedup_by_key(|(serial, _)| *serial);
         let mut times: Vec<_> = arrivals
             .iter()
             .map(|&(serial, arrival)| arrival - sent[serial])
@@ -173,6 +176,20 @@ pub(crate) fn time(
             },
             times,
         })
+    })
+}
+
+/// Asks for the drawn names at a steady rate, answered or not, for a fixed time.
+pub(crate) fn time_for(
+    server: SocketAddr,
+    names: &Names,
+    draws: &[usize],
+    per_second: u32,
+    length: Duration,
+) -> Result<Latencies> {
+    let start = Instant::now();
+    time(server, names, draws, per_second, || {
+        start.elapsed() < length
     })
 }
 

@@ -7,6 +7,7 @@ mod chart;
 mod client;
 mod dnsperf;
 mod echo;
+mod fleet;
 mod names;
 mod peers;
 mod process;

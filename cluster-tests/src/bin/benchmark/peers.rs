@@ -1,15 +1,19 @@
-//! The upstream, the floor and the peers: one worker each, caches that hold everything, and no traffic off loopback.
+//! The upstream, the floor and the peers: one worker each, and no traffic off loopback. Caches hold everything unless
+//! a bound is given.
 
 use std::fs;
 use std::net::{IpAddr, SocketAddr};
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
+use rand::distr::{Alphanumeric, SampleString};
 use tempfile::TempDir;
 
 use crate::bench::Bench;
 use crate::client::{self, SOCKET_BUFFER};
 use crate::names::Names;
 use crate::process::{DNS_PORT, Process, Service};
+
+const CONSOLE_PORT: u16 = 5199;
 
 /// NSD on the load's core, serving the names.
 pub(crate) fn upstream(bench: &Bench, names: &Names) -> Result<Process> {
@@ -32,7 +36,8 @@ pub(crate) fn upstream(bench: &Bench, names: &Names) -> Result<Process> {
   xfrdfile: "xfrd.state"
   zonelistfile: "zone.list"
 remote-control:
-  control-enable: no
+  control-enable: yes
+  control-interface: "{path}/control"
 zone:
   name: "."
   zonefile: "zone"
@@ -44,6 +49,11 @@ zone:
     answering(
         Process::start("nsd".as_ref(), &args, ip, &[bench.load_core()], folder)?.stopped_gently(),
     )
+}
+
+/// How many queries the upstream has had, by its own count.
+pub(crate) fn upstream_queries(nsd: &Process) -> Result<usize> {
+    statistic(nsd, "nsd-control", "num.queries")
 }
 
 /// This program as a bare echo.
@@ -60,14 +70,41 @@ pub(crate) fn floor(bench: &Bench) -> Result<Process> {
 }
 
 pub(crate) fn unbound(bench: &Bench, upstream: SocketAddr) -> Result<Process> {
-    configured(
-        bench,
-        bench.folder()?,
-        "unbound",
-        &["-d", "-c", "config"],
-        |ip| {
-            format!(
-                r#"server:
+    let sizes = "  msg-cache-size: 512m\n  rrset-cache-size: 1g";
+    unbound_with(bench, bench.folder()?, upstream, sizes)
+}
+
+/// Unbound with a message cache of `kib`, and twice that for records as its manual advises.
+pub(crate) fn bounded_unbound(bench: &Bench, upstream: SocketAddr, kib: usize) -> Result<Process> {
+    let folder = bench.folder()?;
+    let settings = format!(
+        r#"  msg-cache-size: {kib}k
+  rrset-cache-size: {}k
+  extended-statistics: yes
+remote-control:
+  control-enable: yes
+  control-interface: "{}/control""#,
+        2 * kib,
+        folder.path().display()
+    );
+    unbound_with(bench, folder, upstream, &settings)
+}
+
+/// How many answers a [`bounded_unbound`] holds.
+pub(crate) fn unbound_entries(unbound: &Process) -> Result<usize> {
+    statistic(unbound, "unbound-control", "msg.cache.count")
+}
+
+/// `settings` go on from the end of the `server` clause.
+fn unbound_with(
+    bench: &Bench,
+    folder: TempDir,
+    upstream: SocketAddr,
+    settings: &str,
+) -> Result<Process> {
+    configured(bench, folder, "unbound", &["-d", "-c", "config"], |ip| {
+        format!(
+            r#"server:
   interface: {ip}@{DNS_PORT}
   outgoing-interface: {ip}
   do-ip6: no
@@ -77,8 +114,6 @@ pub(crate) fn unbound(bench: &Bench, upstream: SocketAddr) -> Result<Process> {
   qname-minimisation: no
   minimal-responses: yes
   num-threads: 1
-  msg-cache-size: 512m
-  rrset-cache-size: 1g
   outgoing-range: 900
   num-queries-per-thread: 900
   incoming-num-tcp: 100
@@ -88,15 +123,15 @@ pub(crate) fn unbound(bench: &Bench, upstream: SocketAddr) -> Result<Process> {
   directory: ""
   pidfile: ""
   use-syslog: no
+{settings}
 forward-zone:
   name: "."
   forward-addr: {}@{}
 "#,
-                upstream.ip(),
-                upstream.port()
-            )
-        },
-    )
+            upstream.ip(),
+            upstream.port()
+        )
+    })
 }
 
 pub(crate) fn knot(bench: &Bench, upstream: SocketAddr) -> Result<Process> {
@@ -128,13 +163,57 @@ pub(crate) fn dnsdist(
     backends: &[SocketAddr],
     cached: Option<usize>,
 ) -> Result<Process> {
+    let mut settings: String = backends
+        .iter()
+        .map(|&backend| format!("{}:setUp()\n", new_server(backend)))
+        .collect();
+    if let Some(names) = cached {
+        // The cache is split into shards that fill unevenly, hence the spare room.
+        let room = 2 * names + 1000;
+        settings += &format!("getPool(''):setCache(newPacketCache({room}))\n");
+    }
+    dnsdist_with(bench, |_| settings.clone())
+}
+
+/// dnsdist hashing over the backends, with its default health checks and a [`console`].
+pub(crate) fn managed_dnsdist(bench: &Bench, backends: &[SocketAddr]) -> Result<Process> {
+    let servers: String = backends
+        .iter()
+        .map(|&backend| new_server(backend) + "\n")
+        .collect();
+    // With `A=` after it, this is 32 bytes in Base64.
+    let key = Alphanumeric.sample_string(&mut rand::rng(), 42);
+    dnsdist_with(bench, |ip| {
+        format!("controlSocket('{ip}:{CONSOLE_PORT}')\nsetKey('{key}A=')\n{servers}")
+    })
+}
+
+/// Runs a Lua statement in a [`managed_dnsdist`].
+pub(crate) fn console(dnsdist: &Process, statement: &str) -> Result<()> {
+    // The client exits with 0 after an error too. A block has no value to print, so any output is an error.
+    let block = format!("do {statement} end");
+    let printed = dnsdist.control("dnsdist".as_ref(), &["-C", "config", "-e", &block])?;
+    ensure!(
+        printed.trim().is_empty(),
+        "dnsdist refused {statement}: {printed}"
+    );
+    Ok(())
+}
+
+/// The Lua call that gives dnsdist a backend.
+pub(crate) fn new_server(backend: SocketAddr) -> String {
+    // chashed needs large weights to spread names evenly, and maxInFlight lets TCP be pipelined.
+    format!("newServer({{address = '{backend}', weight = 1000, maxInFlight = 256}})")
+}
+
+fn dnsdist_with(bench: &Bench, settings: impl Fn(IpAddr) -> String) -> Result<Process> {
     configured(
         bench,
         bench.folder()?,
         "dnsdist",
         &["--supervised", "--disable-syslog", "-C", "config"],
         |ip| {
-            let mut config = format!(
+            format!(
                 "setSecurityPollSuffix('')
 setLocal('{ip}:{DNS_PORT}', {{maxInFlight = 256}})
 setUDPMultipleMessagesVectorSize(64)
@@ -142,23 +221,9 @@ setMaxTCPClientThreads(1)
 setServerPolicy(chashed)
 local limit = tonumber(io.open('/proc/sys/net/core/rmem_max'):read())
 setUDPSocketBufferSizes(math.min(limit, {SOCKET_BUFFER}), 0)
-"
-            );
-            // chashed needs large weights to spread names evenly, and maxInFlight lets TCP be pipelined.
-            let server = |at| {
-                format!(
-                    "newServer({{address = '{at}', weight = 1000, maxInFlight = 256}}):setUp()\n"
-                )
-            };
-            config.extend(backends.iter().map(server));
-            // The cache is split into shards that fill unevenly, hence the spare room.
-            config.extend(cached.map(|names| {
-                format!(
-                    "getPool(''):setCache(newPacketCache({}))\n",
-                    2 * names + 1000
-                )
-            }));
-            config
+{}",
+                settings(ip)
+            )
         },
     )
 }
@@ -199,6 +264,20 @@ fn configured(
 }
 
 fn answering(mut process: Process) -> Result<Process> {
-    process.wait_until("answering", |process| client::replies(process.dns()))?;
+    wait_for_answers(&mut process)?;
     Ok(process)
+}
+
+pub(crate) fn wait_for_answers(process: &mut Process) -> Result<()> {
+    process.wait_until("answering", |process| client::replies(process.dns()))
+}
+
+/// Reads one counter with the control program of NSD or Unbound.
+fn statistic(server: &Process, program: &str, key: &str) -> Result<usize> {
+    let printed = server.control(program.as_ref(), &["-c", "config", "stats_noreset"])?;
+    let value = printed
+        .lines()
+        .find_map(|line| line.strip_prefix(key)?.strip_prefix('='))
+        .with_context(|| format!("{program} printed no {key}"))?;
+    Ok(value.parse()?)
 }

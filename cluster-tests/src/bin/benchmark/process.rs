@@ -100,14 +100,43 @@ impl Process {
         Ok(())
     }
 
+    pub(crate) fn signal(&self, signal: Signal) -> Result<()> {
+        kill(self.pid(), signal).with_context(|| format!("sending {signal} to {}", self.name))
+    }
+
+    /// Runs a server's control program in the server's folder, and returns what it prints.
+    pub(crate) fn control(&self, program: &Path, args: &[&str]) -> Result<String> {
+        let output = Command::new(program)
+            .args(args)
+            .env_clear()
+            .envs(std::env::var_os("PATH").map(|path| ("PATH", path)))
+            .current_dir(&self.folder)
+            .output()
+            .with_context(|| format!("running {}", program.display()))?;
+        let printed = String::from_utf8_lossy(&output.stdout);
+        ensure!(
+            output.status.success(),
+            "{} {args:?} failed for {}: {printed}{}",
+            program.display(),
+            self.name,
+            String::from_utf8_lossy(&output.stderr)
+        );
+        Ok(printed.into_owned())
+    }
+
     /// Sends SIGTERM and waits for a clean exit.
     pub(crate) fn terminate(&mut self) -> Result<()> {
-        kill(self.pid(), Signal::SIGTERM)?;
+        self.signal(Signal::SIGTERM)?;
+        self.wait_for_exit()
+    }
+
+    /// Waits for the clean exit of a process that has been told to stop.
+    pub(crate) fn wait_for_exit(&mut self) -> Result<()> {
         let start = Instant::now();
         while self.child.try_wait()?.is_none() {
             ensure!(
                 start.elapsed() < START_LIMIT,
-                "{} outlived SIGTERM:\n{}",
+                "{} did not stop when told to:\n{}",
                 self.name,
                 self.log_tail()
             );
@@ -116,11 +145,16 @@ impl Process {
         let status = self.child.wait()?;
         ensure!(
             status.success(),
-            "{} ended ({status}) on SIGTERM:\n{}",
+            "{} ended ({status}) when told to stop:\n{}",
             self.name,
             self.log_tail()
         );
         Ok(())
+    }
+
+    /// Adds a flag to the command, from the next restart on.
+    pub(crate) fn add_flag(&mut self, flag: &str) {
+        self.command.arg(flag);
     }
 
     /// Runs the same command again, once it has been terminated.

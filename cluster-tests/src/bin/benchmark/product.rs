@@ -39,11 +39,25 @@ pub(crate) fn cluster(
     router_flags: &[&str],
     certs: Option<&Path>,
 ) -> Result<Service> {
-    let first = ready(start_node(bench, upstream, 1, tls_flags(certs, "node"))?)?;
-    let join = format!("--join={}:{}", first.ip, port::GRPC);
-    let member = |role| [tls_flags(certs, role), vec![join.clone()]].concat();
+    cluster_with_node_flags(bench, upstream, nodes, &[], router_flags, certs)
+}
+
+/// The same as [`cluster`], with flags for every node.
+pub(crate) fn cluster_with_node_flags(
+    bench: &Bench,
+    upstream: SocketAddr,
+    nodes: usize,
+    node_flags: &[&str],
+    router_flags: &[&str],
+    certs: Option<&Path>,
+) -> Result<Service> {
+    let mut node_args = tls_flags(certs, "node");
+    node_args.extend(node_flags.iter().map(ToString::to_string));
+    let first = ready(start_node(bench, upstream, 1, node_args.clone())?)?;
+    let join = join_flag(&first);
+    node_args.push(join.clone());
     let others = (1..nodes)
-        .map(|_| start_node(bench, upstream, 1, member("node")))
+        .map(|_| start_node(bench, upstream, 1, node_args.clone()))
         .collect::<Result<Vec<_>>>()?;
     let behind = [first]
         .into_iter()
@@ -51,14 +65,24 @@ pub(crate) fn cluster(
         .map(ready)
         .collect::<Result<_>>()?;
 
-    let mut args = member("router");
+    let mut args = tls_flags(certs, "router");
+    args.push(join);
     args.extend(router_flags.iter().map(ToString::to_string));
     let mut front = ready(start(bench, "shardns-router", 1, args)?)?;
-    let attached = |router: &Process| {
-        metric(router, "shardns_links_up").is_ok_and(|links| links == nodes as f64)
-    };
-    front.wait_until("linked to every node", attached)?;
+    wait_for_links(&mut front, nodes)?;
     Ok(Service { front, behind })
+}
+
+/// Waits until the router has links to exactly this many nodes.
+pub(crate) fn wait_for_links(router: &mut Process, nodes: usize) -> Result<()> {
+    router.wait_until("linked to every node", |router| {
+        metric(router, "shardns_links_up").is_ok_and(|links| links == nodes as f64)
+    })
+}
+
+/// The flag that joins the node's cluster.
+pub(crate) fn join_flag(node: &Process) -> String {
+    format!("--join={}:{}", node.ip, port::GRPC)
 }
 
 /// Makes a CA and certificates in the folder.
@@ -117,8 +141,12 @@ fn start(bench: &Bench, binary: &str, workers: usize, mut args: Vec<String>) -> 
 }
 
 pub(crate) fn ready(mut process: Process) -> Result<Process> {
-    process.wait_until("ready", |process| get(process, "/readyz").is_ok())?;
+    wait_for_ready(&mut process)?;
     Ok(process)
+}
+
+pub(crate) fn wait_for_ready(process: &mut Process) -> Result<()> {
+    process.wait_until("ready", |process| get(process, "/readyz").is_ok())
 }
 
 fn tls_flags(certs: Option<&Path>, role: &str) -> Vec<String> {

@@ -1,6 +1,5 @@
 //! How long hits take.
 
-use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -9,7 +8,7 @@ use anyhow::Result;
 
 use super::{PEER_CLUSTER, warm};
 use crate::bench::Bench;
-use crate::client::{self, Latencies};
+use crate::client::{self, Latencies, time_for};
 use crate::names::Names;
 use crate::process::Process;
 use crate::product::HOT_ANSWERS_OFF;
@@ -98,15 +97,4 @@ pub(super) fn during_merge(bench: &Bench, node: &Process, stream: &Names) -> Res
         row("slowest hit around merges", &busy, 1.0),
         Row::single(label("finished in that time"), "merges", merges()? - before).at_least(1.0),
     ])
-}
-
-fn time_for(
-    server: SocketAddr,
-    names: &Names,
-    draws: &[usize],
-    rate: u32,
-    time: Duration,
-) -> Result<Latencies> {
-    let start = Instant::now();
-    client::time(server, names, draws, rate, || start.elapsed() < time)
 }

@@ -1,5 +1,6 @@
 //! The cases, and the way of measuring CPU time that they share.
 
+mod churn;
 mod growth;
 mod latency;
 mod memory;
@@ -52,6 +53,8 @@ pub(crate) enum Case {
     Snapshot,
     /// The router's file size and idle memory
     Edge,
+    /// Loss, waits and hit ratios while back ends with full caches come and go
+    Churn,
 }
 
 impl Case {
@@ -70,6 +73,7 @@ impl Case {
             Self::Bound => memory::bound(bench),
             Self::Snapshot => memory::snapshot(bench),
             Self::Edge => memory::edge(bench),
+            Self::Churn => churn::events(bench),
         }
     }
 
