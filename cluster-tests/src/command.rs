@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 use std::{env, thread};
@@ -30,6 +30,11 @@ pub fn binary(name: &str) -> Command {
                 .expect("a profile folder")
                 .into()
         });
+    binary_in(&folder, name)
+}
+
+/// The same for a binary from `folder`.
+pub fn binary_in(folder: &Path, name: &str) -> Command {
     let path = folder.join(name);
     assert!(
         path.is_file(),

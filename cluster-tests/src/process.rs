@@ -5,8 +5,8 @@ use std::ops::Deref;
 use serde_json::Value;
 
 use crate::{
-    Client, HttpResponse, Metrics, Output, PATIENCE, Running, Signal, Spec, Transport, batch,
-    http_get, shardns, wait_for,
+    Client, HttpResponse, Metrics, Output, PATIENCE, Query, Running, Signal, Spec, Transport,
+    address_of, batch, http_get, shardns, wait_for,
 };
 
 /// A node or router, killed when dropped. Its addresses and files are those of its [`Spec`].
@@ -114,6 +114,15 @@ impl Process {
 
     pub fn batch(&self, transport: Transport) -> batch::Client {
         self.nearby(|| batch::Client::connect(transport, self.batch_addr()))
+    }
+
+    /// Asks for every name over UDP, and checks its address.
+    #[track_caller]
+    pub fn resolve_all(&self, names: &[String]) {
+        let replies = self.udp().ask_all(names.iter().map(|name| Query::a(name)));
+        for (name, reply) in names.iter().zip(replies) {
+            assert_eq!(reply.address(), address_of(name), "{name}");
+        }
     }
 
     /// Runs an operator command, such as `["flush", "--all"]`, with this process as its `--server`.

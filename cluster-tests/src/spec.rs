@@ -9,7 +9,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::{Address, Netns, PATIENCE, Process, Running, Upstream, binary, port};
+use crate::{Address, Netns, PATIENCE, Process, Running, Upstream, binary, binary_in, port};
 
 /// A process's address, folder, flags and surroundings. They outlive its restarts.
 #[derive(Debug)]
@@ -23,6 +23,7 @@ pub struct Spec {
     settings: BTreeMap<String, String>,
     env: Vec<(String, String)>,
     netns: Option<Netns>,
+    binaries: Option<PathBuf>,
     pub(crate) seeds: Vec<SocketAddr>,
 }
 
@@ -60,6 +61,7 @@ impl Spec {
             settings,
             env,
             netns,
+            binaries: None,
             seeds,
         }
     }
@@ -120,6 +122,14 @@ impl Spec {
     pub fn netns(self, netns: &Netns) -> Self {
         Self {
             netns: Some(netns.clone()),
+            ..self
+        }
+    }
+
+    /// Runs the binary in `folder`, or with `None` the one under test.
+    pub fn binaries(self, folder: Option<PathBuf>) -> Self {
+        Self {
+            binaries: folder,
             ..self
         }
     }
@@ -199,11 +209,15 @@ impl Spec {
     }
 
     fn command(&self) -> Command {
-        let mut command = binary(if self.is_node {
+        let name = if self.is_node {
             "shardns"
         } else {
             "shardns-router"
-        });
+        };
+        let mut command = match &self.binaries {
+            Some(folder) => binary_in(folder, name),
+            None => binary(name),
+        };
         command
             .args(self.is_node.then_some("node"))
             .envs(self.env.iter().cloned());
