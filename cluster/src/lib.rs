@@ -8,6 +8,7 @@ mod flush;
 #[cfg(feature = "gossip")]
 pub mod gossip;
 mod identity;
+mod repeats;
 mod table;
 mod watch;
 
@@ -16,4 +17,4 @@ pub use connect::{Channels, describe, resolve};
 pub use flush::{FlushLog, Scope};
 pub use identity::{Connection, Identity, IdentityError, Role, TlsFiles};
 pub use table::{Placement, Table};
-pub use watch::{HEARTBEAT, Watch, WatchEnd, WatchSchedule, WatchStep};
+pub use watch::{HEARTBEAT, StreamId, Watch, WatchAction, WatchEnd, WatchEvent, WatchSchedule};

@@ -17,6 +17,7 @@ use tonic::{Code, Status};
 use super::membership::{Membership, Outgoing, Trouble};
 use super::time::Millis;
 use crate::connect::is_refused;
+use crate::repeats::Repeats;
 use crate::{BaseTable, Channels, FlushLog, Identity, Member, Table, describe, resolve};
 
 /// How long a starting node waits for its join targets before it serves alone.
@@ -68,6 +69,15 @@ enum Phase {
     Running,
 }
 
+/// Who may answer a greeting.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Expected {
+    /// The address is a join target's.
+    AnyNode,
+    /// The address is a remembered one, which a stranger may have taken over.
+    KnownNode,
+}
+
 /// What came of greeting some addresses. Of several outcomes, the greatest counts.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Greeting {
@@ -89,6 +99,7 @@ pub struct Gossip {
     channels: Channels,
     sending: Arc<Semaphore>,
     started: Instant,
+    repeats: Repeats,
 }
 
 impl Gossip {
@@ -111,6 +122,7 @@ impl Gossip {
             channels: Channels::new(identity),
             sending: Arc::new(Semaphore::new(MAX_SENDING)),
             started: Instant::now(),
+            repeats: Repeats::default(),
         })
     }
 
@@ -315,21 +327,24 @@ impl Gossip {
     async fn greet(self: &Arc<Self>, targets: &[String], phase: Phase) -> Greeting {
         let view = self.view();
         let name = self.me().name;
-        let mut targets = targets.to_vec();
+        let mut calls = JoinSet::new();
         if phase == Phase::Starting {
             let remembered = view
                 .base
                 .iter()
                 .filter(|row| !row.is_tombstone() && row.name != name);
-            targets.extend(
-                remembered
-                    .take(MAX_REMEMBERED)
-                    .map(|row| row.grpc.to_string()),
-            );
+            for row in remembered
+                .take(MAX_REMEMBERED)
+                .filter(|row| row.grpc != self.address)
+            {
+                calls.spawn(self.clone().meet(row.grpc, Expected::KnownNode));
+            }
         }
-        let mut calls = JoinSet::new();
         for target in targets {
-            calls.spawn(self.clone().greet_target(target, view.clone(), phase));
+            calls.spawn(
+                self.clone()
+                    .greet_target(target.clone(), view.clone(), phase),
+            );
         }
         first_answer(calls).await
     }
@@ -344,7 +359,9 @@ impl Gossip {
         let addresses = match resolve(&target).await {
             Ok(addresses) => addresses,
             Err(error) => {
-                tracing::warn!(%target, %error, "cannot resolve");
+                if let Some(times) = self.repeats.note(format!("{target} {error}")) {
+                    tracing::warn!(%target, %error, times, "cannot resolve");
+                }
                 return Greeting::Unanswered;
             }
         };
@@ -356,20 +373,28 @@ impl Gossip {
                     .iter()
                     .any(|row| row.is_up() && row.grpc == address);
             if address != self.address && !is_known {
-                calls.spawn(self.clone().meet(address));
+                calls.spawn(self.clone().meet(address, Expected::AnyNode));
             }
         }
         first_answer(calls).await
     }
 
-    /// Merges what the node at `address` knows, unless that node turns out to be this very process.
-    async fn meet(self: Arc<Self>, address: SocketAddr) -> Greeting {
+    /// Merges what the node at `address` knows, unless that node turns out to be this very process, or is
+    /// not what was `expected`.
+    async fn meet(self: Arc<Self>, address: SocketAddr, expected: Expected) -> Greeting {
         match self.hello(address).await {
             Ok(reply) => {
                 if let Some(member) = &reply.member
                     && member.instance == self.me().instance
                 {
                     return Greeting::NobodyToGreet;
+                }
+                let view = self.view();
+                let is_known = reply
+                    .member
+                    .is_some_and(|member| view.base.get(&member.name).is_some());
+                if expected == Expected::KnownNode && !is_known {
+                    return Greeting::Unanswered;
                 }
                 let offer = Body::Offer(reply.shared.unwrap_or_default());
                 self.with(|membership, now| membership.receive(address, offer, now));
@@ -380,7 +405,10 @@ impl Gossip {
                 Greeting::Unanswered
             }
             Err(status) => {
-                tracing::warn!(node = %address, error = %describe(&status), "cannot join");
+                let error = describe(&status);
+                if let Some(times) = self.repeats.note(format!("{address} {error}")) {
+                    tracing::warn!(node = %address, %error, times, "cannot join");
+                }
                 Greeting::Unanswered
             }
         }

@@ -1,20 +1,29 @@
-//! The loop that does what a [`WatchSchedule`] says, and publishes the tables that arrive.
+//! The loop that does what a [`WatchSchedule`] says, over gRPC.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 use shardns_proto::grpc::routing_client::RoutingClient;
-use shardns_proto::grpc::{self, ClusterStatus, Empty, WatchRequest};
-use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+use shardns_proto::grpc::{ClusterStatus, Empty, WatchRequest};
+use tokio::net::lookup_host;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout, timeout_at};
 use tonic::Status;
+use tonic::transport::Channel;
 
-use super::schedule::{WatchEnd, WatchSchedule, WatchStep};
-use crate::{BaseTable, Channels, Identity, Table, describe, resolve};
+use super::event::{StreamId, WatchAction, WatchEnd, WatchEvent};
+use super::schedule::WatchSchedule;
+use crate::repeats::Repeats;
+use crate::{Channels, Identity, Table, describe};
 
-/// How long the followed node may take to gather the cluster's figures.
+/// How long the watched node may take to gather the cluster's figures.
 const OVERVIEW: Duration = Duration::from_secs(3);
+/// Streams wait while so many events have not been handled.
+const MAX_EVENTS: usize = 64;
 
 /// The latest table, and the means to keep it so.
 pub struct Watch {
@@ -23,10 +32,9 @@ pub struct Watch {
     request: WatchRequest,
     targets: Vec<String>,
     channels: Channels,
-    /// The node that is sending the table.
+    /// A node that is sending its table.
     source: ArcSwapOption<SocketAddr>,
-    /// The schedule's time counts from here.
-    start: Instant,
+    repeats: Repeats,
 }
 
 impl Watch {
@@ -38,32 +46,67 @@ impl Watch {
             targets,
             channels: Channels::new(identity),
             source: ArcSwapOption::empty(),
-            start: Instant::now(),
+            repeats: Repeats::default(),
         }
     }
 
     /// Follows the table for ever, and calls `changed` after publishing each new one.
     pub async fn run(&self, changed: impl Fn()) {
+        let start = Instant::now();
         let mut schedule = WatchSchedule::new(self.targets.clone());
+        let (events, mut inbox) = mpsc::channel(MAX_EVENTS);
+        let mut tasks = JoinSet::new();
+        let mut streams = HashMap::new();
         loop {
-            let step = schedule.next_step(&self.table.load(), self.now(), &mut rand::rng());
-            match step {
-                WatchStep::Follow(address) => self.follow(address, &mut schedule, &changed).await,
-                WatchStep::Resolve(target) => match resolve(&target).await {
-                    Ok(addresses) => schedule.resolved(addresses, &mut rand::rng()),
-                    Err(error) => tracing::warn!(%target, %error, "cannot resolve"),
-                },
-                WatchStep::WaitUntil(moment) => sleep_until(self.start + moment).await,
+            let actions = schedule.poll(start.elapsed(), &mut rand::rng());
+            self.source.store(schedule.sources().next().map(Arc::new));
+            for action in actions {
+                match action {
+                    WatchAction::Open(id, address) => {
+                        let channel = self.channels.get(address);
+                        let call = follow(id, channel, self.request.clone(), events.clone());
+                        streams.insert(id, tasks.spawn(call));
+                    }
+                    WatchAction::Close(id, address, end) => {
+                        if let Some(task) = streams.remove(&id) {
+                            task.abort();
+                        }
+                        self.channels.forget(address);
+                        self.log_end(address, end);
+                    }
+                    WatchAction::Resolve(target) => {
+                        tasks.spawn(look_up(target, self.repeats.clone(), events.clone()));
+                    }
+                    WatchAction::Publish(table) => {
+                        tracing::info!(
+                            live = table.live_count(),
+                            dead = table.dead_count(),
+                            "new table"
+                        );
+                        self.table.store(table);
+                        changed();
+                    }
+                }
+            }
+            while tasks.try_join_next().is_some() {}
+            let event = match schedule.deadline() {
+                Some(deadline) => timeout_at(start + deadline, inbox.recv())
+                    .await
+                    .unwrap_or(None),
+                None => inbox.recv().await,
+            };
+            if let Some(event) = event {
+                schedule.handle(event, start.elapsed());
             }
         }
     }
 
-    /// Whether a node is being followed.
+    /// Whether a node is being watched.
     pub fn is_connected(&self) -> bool {
         self.source.load().is_some()
     }
 
-    /// The cluster's figures from the node that is followed, or else the bare table.
+    /// The cluster's figures from a node that is watched, or else the bare table.
     pub async fn status(&self) -> ClusterStatus {
         if let Some(source) = self.source.load_full() {
             let mut client = RoutingClient::new(self.channels.get(*source));
@@ -74,71 +117,61 @@ impl Watch {
         self.table.load().status(&self.request.cluster)
     }
 
-    /// Follows one node until it fails or leaves.
-    async fn follow(&self, address: SocketAddr, schedule: &mut WatchSchedule, changed: &impl Fn()) {
-        let error = match self.read_updates(address, schedule, changed).await {
-            Ok(()) => "it is leaving".into(),
-            Err(status) => describe(&status),
-        };
-        self.channels.forget(address);
-        self.source.store(None);
-        match schedule.ended(self.now()) {
-            WatchEnd::Lost => {
-                tracing::info!(node = %address, %error, "lost the watch; keeping the last table");
+    fn log_end(&self, node: SocketAddr, end: WatchEnd) {
+        match end {
+            WatchEnd::Redundant => {}
+            WatchEnd::Lost(error) => {
+                tracing::info!(%node, %error, "lost the watch; keeping the last table")
             }
-            WatchEnd::NoTable => tracing::warn!(node = %address, %error, "cannot watch"),
-        }
-    }
-
-    async fn read_updates(
-        &self,
-        address: SocketAddr,
-        schedule: &mut WatchSchedule,
-        changed: &impl Fn(),
-    ) -> Result<(), Status> {
-        let mut client = RoutingClient::new(self.channels.get(address));
-        let call = client.watch(self.request.clone());
-        let mut updates = self.by(schedule.deadline(), call).await?.into_inner();
-        schedule.heard(self.now());
-        while let Some(update) = self.by(schedule.deadline(), updates.message()).await? {
-            match update.table {
-                Some(shared) => {
-                    self.publish(address, &shared.members, changed);
-                    schedule.heard_table(self.now());
+            WatchEnd::NoTable(error) if self.is_connected() => {
+                tracing::debug!(%node, %error, "a node gave no table");
+            }
+            WatchEnd::NoTable(error) => {
+                if let Some(times) = self.repeats.note(format!("{node} {error}")) {
+                    tracing::warn!(%node, %error, times, "cannot watch");
                 }
-                None => schedule.heard(self.now()),
             }
         }
-        Ok(())
     }
+}
 
-    fn publish(&self, source: SocketAddr, members: &[grpc::Member], changed: &impl Fn()) {
-        self.source.store(Some(Arc::new(source)));
-        let table = Table::new(&BaseTable::from_wire(members));
-        if table.nodes() == self.table.load().nodes() {
-            return;
+/// Reports what one node sends, and then why it stopped.
+async fn follow(
+    id: StreamId,
+    channel: Channel,
+    request: WatchRequest,
+    events: mpsc::Sender<WatchEvent>,
+) {
+    // Sending fails only when the loop has ended, which ends this task too.
+    let read = async {
+        let mut updates = RoutingClient::new(channel)
+            .watch(request)
+            .await?
+            .into_inner();
+        while let Some(update) = updates.message().await? {
+            let _ = events.send(WatchEvent::Received(id, update)).await;
         }
-        tracing::info!(
-            from = %source,
-            live = table.live_count(),
-            dead = table.dead_count(),
-            "new table"
-        );
-        self.table.store(Arc::new(table));
-        changed();
-    }
+        Ok::<_, Status>(())
+    };
+    let reason = match read.await {
+        Ok(()) => "it is leaving".into(),
+        Err(status) => describe(&status),
+    };
+    let _ = events.send(WatchEvent::Failed(id, reason)).await;
+}
 
-    /// The outcome of `call`, if it comes by `deadline`.
-    async fn by<T>(
-        &self,
-        deadline: Duration,
-        call: impl Future<Output = Result<T, Status>>,
-    ) -> Result<T, Status> {
-        let outcome = timeout_at(self.start + deadline, call).await;
-        outcome.map_err(|_| Status::deadline_exceeded("it is silent"))?
-    }
-
-    fn now(&self) -> Duration {
-        self.start.elapsed()
-    }
+/// Reports the addresses of `target`. It waits for as long as the system's resolver does, because nothing waits for it.
+async fn look_up(target: String, repeats: Repeats, events: mpsc::Sender<WatchEvent>) {
+    let addresses = match lookup_host(&target).await {
+        Ok(addresses) => addresses.collect(),
+        Err(error) => {
+            if let Some(times) = repeats.note(format!("{target} {error}")) {
+                tracing::warn!(%target, %error, times, "cannot resolve");
+            }
+            Vec::new()
+        }
+    };
+    let _ = events
+        .send(WatchEvent::Resolved { target, addresses })
+        .await;
 }

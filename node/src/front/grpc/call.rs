@@ -66,6 +66,11 @@ where
 pub(super) struct Sender<T>(mpsc::Sender<Result<T, Status>>);
 
 impl<T> Sender<T> {
+    /// Waits until the caller has gone.
+    pub(super) async fn closed(&self) {
+        self.0.closed().await;
+    }
+
     pub(super) async fn send(&self, message: T) -> Result<(), Status> {
         let sent = self.0.send(Ok(message)).await;
         sent.map_err(|_| Status::cancelled("the caller has gone"))

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use shardns_cluster::gossip::Gossip;
-use shardns_cluster::{HEARTBEAT, Member, Role, Table};
+use shardns_cluster::{HEARTBEAT, Role, Table};
 use shardns_proto::grpc::routing_server::Routing;
 use shardns_proto::grpc::{ClusterStatus, Empty, RouterStatus, Shared, TableUpdate, WatchRequest};
 use tonic::{Request, Response, Status};
@@ -61,10 +61,12 @@ async fn send_tables(gossip: &Gossip, updates: &Sender<TableUpdate>) -> Result<(
     let mut changes = gossip.changes();
     let mut sent: Option<Arc<Table>> = None;
     loop {
-        let table = gossip.view().table.clone();
+        let view = gossip.view();
+        let table = view.table.clone();
         let is_new = sent.is_none_or(|sent| !Arc::ptr_eq(&sent, &table));
         let rows = is_new.then(|| Shared {
-            members: table.nodes().iter().map(Member::to_wire).collect(),
+            // The tombstones let a router tell a removed node from one that this node has not heard of.
+            members: view.base.to_wire(),
             ..Shared::default()
         });
         let update = TableUpdate {
@@ -74,6 +76,9 @@ async fn send_tables(gossip: &Gossip, updates: &Sender<TableUpdate>) -> Result<(
         updates.send(update).await?;
         sent = Some(table);
         // A heartbeat is due if nothing changes.
-        let _ = tokio::time::timeout(HEARTBEAT, changes.changed()).await;
+        tokio::select! {
+            _ = tokio::time::timeout(HEARTBEAT, changes.changed()) => {}
+            () = updates.closed() => return Ok(()),
+        }
     }
 }
