@@ -6,7 +6,7 @@ use cluster_tests::dns::names;
 use cluster_tests::{Action, Cluster, Gate, Query, Signal, Spec, Upstream, address_of, wait_for};
 use serde_json::Value;
 
-use crate::support::{COPIES, DEAD, ENTRIES, RECEIVED, ask, total};
+use crate::support::{COPIES, DEAD, ENTRIES, ask, total};
 
 #[test]
 fn a_drained_node_leaves_its_entries_with_their_ttls_and_uses() {
@@ -127,7 +127,7 @@ fn only_names_asked_twice_are_copied_and_copies_are_made_again_after_a_death() {
 }
 
 #[test]
-fn copies_take_a_bounded_share_and_give_way_first() {
+fn copies_take_a_bounded_share_and_outlast_one_off_names() {
     let upstream = Upstream::start();
     let cluster = Cluster::of(
         [
@@ -141,13 +141,10 @@ fn copies_take_a_bounded_share_and_give_way_first() {
         .into_iter()
         .partition(|name| cluster.owner_of(name) == 0);
     (0..2).for_each(|_| ask(large, &theirs));
-    wait_for("the copies", || {
-        small.metric(RECEIVED) >= theirs.len() as f64
-    });
-    assert_eq!(small.metric(COPIES), 25.0);
+    small.wait_for_metric(COPIES, 25);
     ask(small, &own[..100]);
     assert_eq!(
         [ENTRIES, COPIES].map(|metric| small.metric(metric)),
-        [100.0, 0.0]
+        [75.0, 25.0]
     );
 }
