@@ -26,6 +26,21 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Members disagree on the table, as they do in a partition"
+      - alert: ShardnsSettingsDiffer
+        expr: max by (job) (shardns_settings_hash) != min by (job) (shardns_settings_hash)
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Nodes have different settings; `shardns status` names them"
+      # Less than a fifth of the lifetime is left, and less than 30 days.
+      - alert: ShardnsCertificateExpiring
+        expr: >-
+          shardns_certificate_expiry_timestamp_seconds - time()
+          < clamp_max((shardns_certificate_expiry_timestamp_seconds - shardns_certificate_start_timestamp_seconds) / 5, 30 * 86400)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.certificate }} on {{ $labels.instance }} expires in {{ $value | humanizeDuration }}"
       - alert: ShardnsUpstreamFailing
         expr: min by (job, upstream) (shardns_upstream_healthy) == 0
         for: 5m

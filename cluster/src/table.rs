@@ -196,7 +196,7 @@ impl Table {
             home: name_of(home),
             owner: name_of(owner),
             standby: name_of(standby),
-            cached: Vec::new(),
+            ..Location::default()
         }
     }
 

@@ -10,6 +10,7 @@ mod local;
 pub mod names;
 mod peers;
 mod phase;
+mod problems;
 mod resolve;
 mod runtime;
 mod settings;

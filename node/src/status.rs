@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
+use shardns_cache::ViewId;
 use shardns_cache::shield::RuleStatus;
 use shardns_cluster::{Member, State};
 use shardns_proto::dns::Name;
@@ -22,7 +23,9 @@ use tokio::time::timeout;
 
 use crate::peers::Peers;
 use crate::phase::{Lifecycle, Phase};
+use crate::problems;
 use crate::resolve::{Shields, Store};
+use crate::settings::Settings;
 
 const ASK_PEER: Duration = Duration::from_millis(1500);
 /// However many pages are open, the other nodes are asked no more often than this.
@@ -98,6 +101,7 @@ impl Reporter {
         for reply in replies.into_iter().flatten() {
             add_figures(&mut status, reply);
         }
+        problems::mark_differing_settings(&mut status.nodes);
         status
     }
 
@@ -117,10 +121,16 @@ impl Reporter {
         status
     }
 
-    async fn ask(&self, peer: &Member) -> Option<ClusterStatus> {
+    /// The figures of `peer`, if it answers. Another node that has its address does not count.
+    pub(crate) async fn ask(&self, peer: &Member) -> Option<ClusterStatus> {
         let mut client = AdminClient::new(self.peers.channel(peer));
         match timeout(ASK_PEER, client.status(StatusRequest { local: true })).await {
-            Ok(Ok(reply)) => Some(reply.into_inner()),
+            Ok(Ok(reply)) => {
+                let status = reply.into_inner();
+                let is_peer = status.cluster == self.peers.gossip.cluster()
+                    && status.nodes.iter().any(|node| node.name == peer.name);
+                is_peer.then_some(status)
+            }
             _ => {
                 self.peers.forget(peer);
                 None
@@ -162,6 +172,8 @@ impl Reporter {
             hot_names_total: self.stats.hot_names_total.load(Relaxed),
             uptime_seconds: now.millis() as u64 / 1000,
             version: env!("CARGO_PKG_VERSION").into(),
+            settings: format!("{:016x}", settings.fingerprint),
+            problems: Vec::from_iter(not_resolving(&settings, now)),
             ..NodeStatus::default()
         }
     }
@@ -182,6 +194,13 @@ impl Role for Reporter {
         let figures = self.figures();
         let table = &self.peers.gossip.view().table;
         metrics.table(table.live_count(), table.dead_count(), table.fingerprint());
+        // A float cannot hold all 64 bits exactly, so the upper 32 stand for the hash.
+        metrics.gauge(
+            "settings_hash",
+            "The same on nodes that agree on the settings that they must share",
+            &[],
+            (self.store.settings.load().fingerprint >> 32) as f64,
+        );
         let routers = self.stats.routers.lock().len();
         for (name, help, value) in [
             (
@@ -294,6 +313,13 @@ fn add_figures(status: &mut ClusterStatus, reply: ClusterStatus) {
             };
         }
     }
+}
+
+/// Says why the node cannot resolve the names of its default route, if it cannot.
+fn not_resolving(settings: &Settings, now: Now) -> Option<String> {
+    let route = settings.route(ViewId::default(), &Name::ROOT)?;
+    let upstreams = route.upstreams.iter().map(|health| health.status(now));
+    problems::not_resolving(&upstreams.collect::<Vec<_>>())
 }
 
 fn pattern_status(status: RuleStatus) -> PatternStatus {

@@ -19,6 +19,7 @@ mod responder;
 pub mod socket;
 pub mod stream;
 mod udp_replies;
+mod validity;
 mod workers;
 
 pub use front::{Front, Service};

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use shardns_proto::dns::Name;
 use shardns_proto::grpc::{
-    CachedEntry, DumpRequest, FlushRequest, LocateRequest, NodeRequest, flush,
+    CachedEntry, DumpRequest, FlushReply, FlushRequest, LocateRequest, Location, NodeRequest, flush,
 };
 
 use super::connect::Connect;
@@ -69,9 +69,20 @@ pub(crate) async fn locate(args: Locate) -> anyhow::Result<()> {
     let found = admin
         .call(async |mut client| client.locate(request).await)
         .await?;
-    if args.json {
-        return print(serde_json::to_string_pretty(&found)?);
-    }
+    let printed = if args.json {
+        print(serde_json::to_string_pretty(&found)?)
+    } else {
+        show_location(&found)
+    };
+    anyhow::ensure!(
+        found.unreachable.is_empty(),
+        "the list lacks the entries of {}, which did not answer",
+        found.unreachable.join(", ")
+    );
+    printed
+}
+
+fn show_location(found: &Location) -> anyhow::Result<()> {
     let level = match found.level {
         0 => "none: no node is live".into(),
         1 => "1".into(),
@@ -83,6 +94,15 @@ pub(crate) async fn locate(args: Locate) -> anyhow::Result<()> {
     print(format_args!("level    {level}"))?;
     print(format_args!("owner    {}", name_or_none(&found.owner)))?;
     print(format_args!("standby  {}", name_or_none(&found.standby)))?;
+    if !found.not_asked.is_empty() {
+        print(format_args!(
+            "dead     {} (not asked)",
+            found.not_asked.join(", ")
+        ))?;
+    }
+    if found.cached.is_empty() && !found.unreachable.is_empty() {
+        return print("cached   nothing on the nodes that answered");
+    }
     if found.cached.is_empty() {
         return print("cached   nothing");
     }
@@ -110,8 +130,22 @@ pub(crate) async fn flush(args: Flush) -> anyhow::Result<()> {
         .await?;
     // The wait ensures that no client gets the old answer once this command has returned.
     tokio::time::sleep(HOT_ANSWERS_LAST).await;
+    // A closed output counts as success, so it must not hide a missed node.
+    let printed = show_flush(&reply);
+    let mut missed = reply.unreachable;
+    missed.retain(|node| !reply.not_running.contains(node));
+    anyhow::ensure!(
+        missed.is_empty(),
+        "the flush missed {}, which did not answer and may still give the old answers; a node will flush when it is \
+         back in touch",
+        missed.join(", ")
+    );
+    printed
+}
+
+fn show_flush(reply: &FlushReply) -> anyhow::Result<()> {
     print(format_args!("flushed on {}", reply.flushed.join(", ")))?;
-    for node in &reply.unreachable {
+    for node in &reply.not_running {
         print(format_args!(
             "{node} did not answer, and will flush when it is back"
         ))?;

@@ -83,10 +83,23 @@ fn show(status: &ClusterStatus) -> anyhow::Result<()> {
         "QUERIES/S",
     ];
     print_table(heading, nodes.iter().map(node_row))?;
+    show_problems(nodes)?;
     show_routers(&status.routers)?;
     show_upstreams(nodes)?;
     show_flood_patterns(nodes)?;
     show_hot_names(nodes)
+}
+
+fn show_problems(nodes: &[NodeStatus]) -> anyhow::Result<()> {
+    if nodes.iter().any(|node| !node.problems.is_empty()) {
+        print("")?;
+    }
+    for node in nodes {
+        for problem in &node.problems {
+            print(format_args!("{} {problem}", node.name))?;
+        }
+    }
+    Ok(())
 }
 
 fn show_routers(routers: &[RouterStatus]) -> anyhow::Result<()> {

@@ -3,7 +3,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use cluster_tests::{Cluster, Upstream, run};
+use cluster_tests::{Certs, Cluster, Spec, Upstream, run};
 use serde_json::{Value, json};
 
 fn project(file: &str) -> PathBuf {
@@ -17,7 +17,11 @@ fn read(file: &str) -> String {
 /// What a node and a router expose after some traffic.
 fn scrapes() -> [String; 2] {
     let upstream = Upstream::start();
-    let cluster = Cluster::start(1, 1, &upstream);
+    let certs = Certs::make();
+    let cluster = Cluster::of(
+        [certs.identify("node", Spec::node(&upstream))],
+        [certs.identify("router", Spec::router())],
+    );
     cluster.router().udp().resolve("secret-name.example");
     [cluster.nodes[0].metrics().0, cluster.router().metrics().0]
 }

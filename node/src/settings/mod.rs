@@ -1,6 +1,7 @@
 //! The part of the configuration that can be reloaded, ready for the query path: views, routes and
 //! local data.
 
+mod fingerprint;
 mod routes;
 mod system;
 #[cfg(test)]
@@ -51,6 +52,8 @@ pub(crate) struct Settings {
     pub(crate) max_stale: u32,
     /// For how many seconds a failure is cached.
     pub(crate) failure_ttl: u32,
+    /// A hash of the settings that all nodes must agree on.
+    pub(crate) fingerprint: u64,
 }
 
 /// A subnet whose clients belong to a view.
@@ -107,6 +110,7 @@ impl Settings {
             serve_stale: config.cache.serve_stale,
             max_stale: config.cache.max_stale.ttl().min(MAX_TTL),
             failure_ttl: config.cache.failure_ttl.ttl(),
+            fingerprint: fingerprint::of(config),
         })
     }
 

@@ -6,6 +6,8 @@
 mod load;
 mod position;
 mod reload;
+mod renew;
+mod retry;
 mod schema;
 mod section;
 mod text;
@@ -17,9 +19,9 @@ mod watch;
 
 pub use load::{ConfigError, RoleArgs, Source};
 pub use reload::Reloader;
+pub(crate) use renew::{PemFiles, renew};
 pub use schema::*;
 pub use section::{Key, OnChange};
 pub use text::{decode_text, read_text};
 pub use upstream::{Host, Protocol, Upstream};
 pub use values::{Domain, JoinTarget, Listen, OrNever, Period, Size, Subnet};
-pub(crate) use watch::renew;

@@ -2,20 +2,27 @@
 
 use std::path::PathBuf;
 
+use super::renew::{PemFiles, renew};
 use super::schema::{Config, Tls};
-use super::watch::renew;
 
 impl Tls {
     fn files(&self) -> Option<[PathBuf; 3]> {
         Some([self.ca.clone()?, self.cert.clone()?, self.key.clone()?])
     }
 
-    /// Returns a task that calls `reload` whenever the files have changed.
+    /// Returns a task that calls `reload` whenever the files have changed, and again until it accepts them.
     pub fn renew<E: std::fmt::Display, F: Fn() -> Result<(), E>>(
         &self,
         reload: F,
     ) -> std::io::Result<impl Future<Output = ()> + use<E, F>> {
-        renew(self.files().into_iter().flatten().collect(), reload)
+        let files = match self.files() {
+            Some([ca, cert, key]) => PemFiles {
+                certificates: vec![("tls.ca", ca), ("tls.cert", cert)],
+                private_key: Some(key),
+            },
+            None => PemFiles::default(),
+        };
+        renew(files, reload)
     }
 }
 

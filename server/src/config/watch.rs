@@ -24,24 +24,6 @@ struct WatchedFile {
     stamp: Option<Stamp>,
 }
 
-/// Returns a task that calls `reload` whenever a certificate's `files` have changed.
-pub(crate) fn renew<E: std::fmt::Display, F: Fn() -> Result<(), E>>(
-    files: Vec<PathBuf>,
-    reload: F,
-) -> io::Result<impl Future<Output = ()> + use<E, F>> {
-    let mut watcher = Watcher::new()?;
-    watcher.watch(files);
-    Ok(async move {
-        while !watcher.files.is_empty() {
-            watcher.changed().await;
-            match reload() {
-                Ok(()) => tracing::info!("loaded the certificates again"),
-                Err(error) => tracing::warn!("keeping the old certificates: {error:#}"),
-            }
-        }
-    })
-}
-
 /// Watches for SIGHUP and for changes to files.
 pub(super) struct Watcher {
     hangup: Signal,

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use anyhow::Context;
 use arc_swap::ArcSwap;
@@ -11,7 +12,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::TlsAcceptor;
 
 use super::protocol::Protocol;
-use crate::config::{DnsTls, renew};
+use crate::config::{DnsTls, PemFiles, renew};
+use crate::validity::Validity;
 
 /// The certificate as it was last loaded.
 pub(super) struct Certificate(ArcSwap<ServerConfigs>);
@@ -20,6 +22,8 @@ pub(super) struct Certificate(ArcSwap<ServerConfigs>);
 struct ServerConfigs {
     dot: Arc<ServerConfig>,
     doh: Arc<ServerConfig>,
+    /// The dates of the first certificate of the chain, if they can be read.
+    validity: Option<Validity>,
 }
 
 /// Returns the cryptography behind encrypted DNS.
@@ -45,12 +49,12 @@ impl Certificate {
             return Ok(None);
         };
         let certificate = Arc::new(Self(ArcSwap::from_pointee(read(&cert, &key)?)));
-        let files = vec![cert.clone(), key.clone()];
-        let renewed = certificate.clone();
-        let reload = move || -> anyhow::Result<()> {
-            renewed.0.store(Arc::new(read(&cert, &key)?));
-            Ok(())
+        let files = PemFiles {
+            certificates: vec![("dns_tls.cert", cert.clone())],
+            private_key: Some(key.clone()),
         };
+        let renewed = certificate.clone();
+        let reload = move || renewed.replace(read(&cert, &key)?, SystemTime::now());
         tokio::spawn(renew(files, reload)?);
         Ok(Some(certificate))
     }
@@ -62,11 +66,34 @@ impl Certificate {
             Protocol::Dns | Protocol::Batch => None,
         }
     }
+
+    /// Puts `new` to use, unless clients would refuse its dates while they accept those of the present certificate.
+    fn replace(&self, new: ServerConfigs, now: SystemTime) -> anyhow::Result<()> {
+        let is_present_valid = self
+            .0
+            .load()
+            .validity
+            .is_some_and(|dates| dates.contains(now));
+        if let Some(dates) = new.validity
+            && is_present_valid
+        {
+            anyhow::ensure!(
+                dates.contains(now),
+                "dns_tls.cert is valid only from {} to {}",
+                humantime::format_rfc3339_seconds(dates.start),
+                humantime::format_rfc3339_seconds(dates.end)
+            );
+        }
+        self.0.store(Arc::new(new));
+        Ok(())
+    }
 }
 
 fn read(cert: &Path, key: &Path) -> anyhow::Result<ServerConfigs> {
     let chain = CertificateDer::pem_file_iter(cert).and_then(Iterator::collect);
-    let chain = chain.with_context(|| format!("dns_tls.cert: cannot read {}", cert.display()))?;
+    let chain: Vec<_> =
+        chain.with_context(|| format!("dns_tls.cert: cannot read {}", cert.display()))?;
+    let validity = chain.first().and_then(|first| Validity::of(first));
     let private = PrivateKeyDer::from_pem_file(key)
         .with_context(|| format!("dns_tls.key: cannot read {}", key.display()))?;
     let config = ServerConfig::builder_with_provider(crypto())
@@ -85,5 +112,6 @@ fn read(cert: &Path, key: &Path) -> anyhow::Result<ServerConfigs> {
     Ok(ServerConfigs {
         dot: Arc::new(dot),
         doh: Arc::new(doh),
+        validity,
     })
 }

@@ -15,6 +15,7 @@ use shardns_proto::dns::Name;
 use shardns_proto::grpc::{ClusterStatus, Location};
 use tokio::net::{TcpListener, TcpStream};
 
+use super::expiry;
 use super::meter::Meter;
 use super::metrics::Metrics;
 use crate::gate::Gate;
@@ -179,6 +180,7 @@ impl<R: Role> Site<R> {
             &[],
             self.gate.batch_memory.used() as f64,
         );
+        expiry::add_metrics(&mut metrics);
         self.role.metrics(&mut metrics);
         metrics.encode().unwrap_or_default()
     }

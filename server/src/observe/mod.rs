@@ -1,6 +1,7 @@
 //! How a process shows itself: counters, metrics, logs and the HTTP port.
 
 mod counters;
+pub(crate) mod expiry;
 mod http;
 mod logging;
 mod meter;

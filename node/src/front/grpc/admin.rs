@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use shardns_cluster::gossip::Delivery;
 use shardns_cluster::{Member, Role, Scope, State, describe};
 use shardns_proto::grpc::admin_client::AdminClient;
 use shardns_proto::grpc::admin_server::Admin;
@@ -61,6 +62,13 @@ impl Admin for AdminService {
         while let Some(reply) = replies.try_next().await? {
             let room = MAX_LOCATED - location.cached.len();
             location.cached.extend(reply.entries.into_iter().take(room));
+            location.unreachable.extend(reply.unreachable);
+        }
+        let me = self.peers.gossip.me();
+        for row in self.peers.gossip.view().base.iter() {
+            if !row.is_up() && !row.is_tombstone() && row.name != me.name {
+                location.not_asked.push(row.name.clone());
+            }
         }
         Ok(Response::new(location))
     }
@@ -75,22 +83,29 @@ impl Admin for AdminService {
         let gossip = &self.peers.gossip;
         let update = gossip.with(|membership, _| membership.flush(&scope, unix_millis()));
         let me = gossip.me();
-        let has_flushed = async |row: &Member| {
+        // The table may be wrong about a node that is cut off, so dead nodes are asked too.
+        let deliver = async |row: &Member| {
             if row.name == me.name {
                 self.flusher.apply_and_save().await;
-                return true;
+                return Delivery::Applied;
             }
-            gossip.send(row.grpc, update.clone()).await.is_ok()
+            gossip.send_to(row, update.clone()).await
         };
         let view = gossip.view();
         let members = view.base.iter().filter(|row| !row.is_tombstone());
-        let results = join_all(members.clone().map(has_flushed)).await;
+        let deliveries = join_all(members.clone().map(deliver)).await;
         let mut reply = FlushReply::default();
-        for (row, has_flushed) in members.zip(results) {
-            if has_flushed {
-                reply.flushed.push(row.name.clone());
-            } else {
-                reply.unreachable.push(row.name.clone());
+        for (row, delivery) in members.zip(deliveries) {
+            match delivery {
+                Delivery::Applied => reply.flushed.push(row.name.clone()),
+                Delivery::NotRunning => {
+                    reply.unreachable.push(row.name.clone());
+                    reply.not_running.push(row.name.clone());
+                }
+                Delivery::Unknown(why) => {
+                    tracing::warn!(node = row.name, why, "a flush missed a node");
+                    reply.unreachable.push(row.name.clone());
+                }
             }
         }
         Ok(Response::new(reply))
@@ -108,6 +123,13 @@ impl Admin for AdminService {
             return Err(Status::failed_precondition(format!(
                 "{} is not running",
                 row.name
+            )));
+        }
+        // Whichever node has the address would take the request as its own if it goes by the same name or address.
+        if self.reporter.ask(&row).await.is_none() {
+            return Err(Status::failed_precondition(format!(
+                "{} did not drain: it does not answer at {}, or another node has that address",
+                row.name, row.grpc
             )));
         }
         let mut client = AdminClient::new(self.peers.channel(&row));
