@@ -2,11 +2,15 @@
 
 use std::net::IpAddr;
 
-use crate::dns::Transport;
-use crate::{batch, be16, be32};
+use prost::Message;
 
-/// The version that this release speaks.
-pub const VERSION: u16 = 1;
+use crate::dns::Transport;
+use crate::{batch, be16, be32, grpc};
+
+/// The highest version that this release speaks.
+pub const VERSION: u16 = 2;
+/// The lowest version that this release speaks. Its nodes say nothing of themselves, their flushes or their fetches.
+pub const FIRST_VERSION: u16 = 1;
 
 const MAGIC: &[u8; 4] = b"SDNL";
 /// The size of a frame's header, which holds the length, the kind and the tag.
@@ -24,11 +28,15 @@ const PONG: u8 = 3;
 const QUERY: u8 = 4;
 const BATCH: u8 = 5;
 const REPLY: u8 = 6;
+const NODE_HELLO: u8 = 7;
+const FLUSHES: u8 = 8;
+const FETCHED: u8 = 9;
 
 // The flags that come before a client's address.
 const OVER_STREAM: u8 = 0x01;
 const IPV6: u8 = 0x02;
 const WANTS_SCOPE: u8 = 0x04;
+const CACHE_ONLY: u8 = 0x08;
 
 /// The scope byte of a reply that must not be reused.
 const NO_SCOPE: u8 = 0xff;
@@ -42,15 +50,56 @@ pub struct Client {
     pub transport: Transport,
 }
 
+/// What a node is to do about a name that it does not hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OnMiss {
+    /// It asks its upstreams.
+    Fetch,
+    /// It says so at once: with SERVFAIL to a query, and with a first reply and no second to a batch. This needs version 2.
+    Decline,
+}
+
+/// How a node's upstreams dealt with one name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FetchResult {
+    /// They gave an answer, which may be a denial.
+    Answered = 0,
+    /// They were silent or unreachable, or gave an error.
+    Failed = 1,
+}
+
 /// One frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Frame<'a> {
-    /// The first frame each way. The router gives the highest version that it speaks, and the node the one to use.
+    /// The router's first frame, with the highest version that it speaks. It is also a node's first frame in version 1.
     Hello {
         /// The version of the link protocol.
         version: u16,
         /// The name of the sender's cluster.
         cluster: &'a [u8],
+    },
+    /// A node's first frame from version 2 on.
+    NodeHello {
+        /// The version to use.
+        version: u16,
+        /// The number that tells this process of the node from all others.
+        instance: u64,
+        /// The node's name, of at most 255 bytes.
+        name: &'a [u8],
+        /// The name of the node's cluster.
+        cluster: &'a [u8],
+    },
+    /// Flushes that the node's cache has applied. No later reply holds an answer that they removed.
+    Flushes {
+        /// The flushes, as [`encode_flushes`] gives them.
+        log: &'a [u8],
+    },
+    /// Comes before the reply, for each name that waited for the node's upstreams.
+    Fetched {
+        /// The tag of the query or request with the name.
+        tag: u32,
+        /// What the upstreams did.
+        result: FetchResult,
     },
     /// Asks the peer for a sign of life.
     Ping,
@@ -64,6 +113,8 @@ pub enum Frame<'a> {
         client: Client,
         /// Whether the router would like to reuse the reply.
         wants_scope: bool,
+        /// What to do if the answer is not held.
+        on_miss: OnMiss,
         /// The query as the client sent it.
         message: &'a [u8],
     },
@@ -73,6 +124,8 @@ pub enum Frame<'a> {
         tag: u32,
         /// The client that sent the request.
         client: Client,
+        /// What to do about the names that are not held.
+        on_miss: OnMiss,
         /// The request in the batch format.
         message: &'a [u8],
     },
@@ -123,6 +176,27 @@ impl<'a> Frame<'a> {
                     cluster: &body[2..],
                 }
             }
+            NODE_HELLO => {
+                let (version, rest) = body.strip_prefix(MAGIC)?.split_first_chunk()?;
+                let (instance, rest) = rest.split_first_chunk()?;
+                let (&name_length, rest) = rest.split_first()?;
+                let (name, cluster) = rest.split_at_checked(name_length.into())?;
+                Self::NodeHello {
+                    version: u16::from_be_bytes(*version),
+                    instance: u64::from_be_bytes(*instance),
+                    name,
+                    cluster,
+                }
+            }
+            FLUSHES => Self::Flushes { log: body },
+            FETCHED => {
+                let result = match body {
+                    [0] => FetchResult::Answered,
+                    [1] => FetchResult::Failed,
+                    _ => return None,
+                };
+                Self::Fetched { tag, result }
+            }
             PING => Self::Ping,
             PONG => Self::Pong,
             QUERY => {
@@ -131,6 +205,7 @@ impl<'a> Frame<'a> {
                     tag,
                     client,
                     wants_scope: body[0] & WANTS_SCOPE != 0,
+                    on_miss: OnMiss::from_flags(body[0]),
                     message,
                 }
             }
@@ -139,6 +214,7 @@ impl<'a> Frame<'a> {
                 Self::Batch {
                     tag,
                     client,
+                    on_miss: OnMiss::from_flags(body[0]),
                     message,
                 }
             }
@@ -172,25 +248,50 @@ impl<'a> Frame<'a> {
                 out.extend_from_slice(&version.to_be_bytes());
                 out.extend_from_slice(cluster);
             }
+            Self::NodeHello {
+                version,
+                instance,
+                name,
+                cluster,
+            } => {
+                write_header(out, NODE_HELLO, 0);
+                out.extend_from_slice(MAGIC);
+                out.extend_from_slice(&version.to_be_bytes());
+                out.extend_from_slice(&instance.to_be_bytes());
+                out.push(name.len() as u8);
+                out.extend_from_slice(name);
+                out.extend_from_slice(cluster);
+            }
+            Self::Flushes { log } => {
+                write_header(out, FLUSHES, 0);
+                out.extend_from_slice(log);
+            }
+            Self::Fetched { tag, result } => {
+                write_header(out, FETCHED, tag);
+                out.push(result as u8);
+            }
             Self::Ping => write_header(out, PING, 0),
             Self::Pong => write_header(out, PONG, 0),
             Self::Query {
                 tag,
                 client,
                 wants_scope,
+                on_miss,
                 message,
             } => {
                 write_header(out, QUERY, tag);
-                write_client(out, client, if wants_scope { WANTS_SCOPE } else { 0 });
+                let scope_flag = if wants_scope { WANTS_SCOPE } else { 0 };
+                write_client(out, client, scope_flag | on_miss.flag());
                 out.extend_from_slice(message);
             }
             Self::Batch {
                 tag,
                 client,
+                on_miss,
                 message,
             } => {
                 write_header(out, BATCH, tag);
-                write_client(out, client, 0);
+                write_client(out, client, on_miss.flag());
                 out.extend_from_slice(message);
             }
             Self::Reply {
@@ -207,6 +308,35 @@ impl<'a> Frame<'a> {
         let length = (out.len() - start) as u32;
         out[start..start + 4].copy_from_slice(&length.to_be_bytes());
     }
+}
+
+impl OnMiss {
+    #[inline]
+    fn from_flags(flags: u8) -> Self {
+        if flags & CACHE_ONLY == 0 {
+            Self::Fetch
+        } else {
+            Self::Decline
+        }
+    }
+
+    #[inline]
+    fn flag(self) -> u8 {
+        match self {
+            Self::Fetch => 0,
+            Self::Decline => CACHE_ONLY,
+        }
+    }
+}
+
+/// The body of a [`Frame::Flushes`] with the flushes of `log`.
+pub fn encode_flushes(log: &grpc::Shared) -> Vec<u8> {
+    log.encode_to_vec()
+}
+
+/// Reads the body of a [`Frame::Flushes`].
+pub fn decode_flushes(log: &[u8]) -> Result<grpc::Shared, BadFrame> {
+    grpc::Shared::decode(log).map_err(|_| BadFrame)
 }
 
 /// Appends a header whose length is still zero.

@@ -16,7 +16,7 @@ use shardns_server::{Gate, Termination, Workers};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use crate::dispatch::{Settings, TICK};
+use crate::dispatch::{QUERY_DEADLINE, Settings, TICK};
 use crate::worker::{Gauges, Worker};
 
 /// Queries wait in the kernel this long for the first link, rather than fail.
@@ -26,7 +26,7 @@ const FIRST_LINK_POLL: Duration = Duration::from_millis(5);
 /// The workers count their open queries once a tick, so after 2 ticks every count is fresh.
 const GAUGE_LAG: Duration = TICK.saturating_mul(2);
 /// A stopping router waits this long for replies, which is longer than a query can stay open.
-const LAST_REPLIES: Duration = Duration::from_secs(4);
+const LAST_REPLIES: Duration = QUERY_DEADLINE.saturating_add(GAUGE_LAG);
 /// The node to join when none is configured: one on this host, with the default gRPC port.
 const DEFAULT_TARGET: &str = "127.0.0.1:1055";
 

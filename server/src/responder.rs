@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use shardns_proto::link::Frame;
+use shardns_proto::link::{FetchResult, Frame, OnMiss};
 use tokio::sync::mpsc;
 
 use crate::outbox::{OpenQuery, Outbox};
@@ -16,6 +16,17 @@ pub enum Reuse {
     Never,
     /// The reply will still be right in a second.
     ForASecond,
+}
+
+/// What a router has asked of a node, beside the answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkTerms {
+    /// It wants replies and nothing else, as in version 1 of the link.
+    RepliesOnly,
+    /// It wants to hear how each fetch ends.
+    ReportFetches,
+    /// It wants only what the node holds.
+    CacheOnly,
 }
 
 /// Sends replies to one query or batch. Making or cloning one allocates nothing.
@@ -32,6 +43,7 @@ enum Destination {
         outbox: Rc<Outbox>,
         tag: u32,
         scope: Option<u8>,
+        terms: LinkTerms,
     },
     Channel(mpsc::Sender<Vec<u8>>),
 }
@@ -50,12 +62,37 @@ impl Responder {
     }
 
     /// Replies to the link frame with `tag`. A reusable reply carries `scope`.
-    pub fn link(outbox: &Rc<Outbox>, tag: u32, scope: Option<u8>) -> Self {
+    pub fn link(outbox: &Rc<Outbox>, tag: u32, scope: Option<u8>, terms: LinkTerms) -> Self {
         Self(Destination::Link {
             outbox: outbox.clone(),
             tag,
             scope,
+            terms,
         })
+    }
+
+    /// What the asker wants done about a name that is not held.
+    pub fn on_miss(&self) -> OnMiss {
+        match self.0 {
+            Destination::Link {
+                terms: LinkTerms::CacheOnly,
+                ..
+            } => OnMiss::Decline,
+            _ => OnMiss::Fetch,
+        }
+    }
+
+    /// Tells a router that wants to know how a fetch for this request has ended.
+    pub fn report_fetch(&self, result: FetchResult) {
+        if let Destination::Link {
+            outbox,
+            tag,
+            terms: LinkTerms::ReportFetches,
+            ..
+        } = &self.0
+        {
+            outbox.push(|out| Frame::Fetched { tag: *tag, result }.write(out));
+        }
     }
 
     /// Hands the reply to a task.
@@ -75,7 +112,9 @@ impl Responder {
             Destination::Udp(replies, path) => replies.push(*path, write),
             Destination::DnsStream(query) => query.outbox().push_dns(write),
             Destination::BatchStream(query) => query.outbox().push(write),
-            Destination::Link { outbox, tag, scope } => {
+            Destination::Link {
+                outbox, tag, scope, ..
+            } => {
                 let frame = Frame::Reply {
                     tag: *tag,
                     scope: scope.filter(|_| reuse == Reuse::ForASecond),

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use shardns_proto::batch::{self, Code, Item};
 use shardns_proto::dns::{Name, Question, rtype};
-use shardns_proto::link::Client;
+use shardns_proto::link::{Client, OnMiss};
 use shardns_server::Responder;
 use shardns_server::clock::Now;
 use shardns_server::limits::Grant;
@@ -71,7 +71,7 @@ pub(super) fn answer(
         Item::PENDING
     });
     responder.send(|out| batch::write_first(out, number, items));
-    if pending.is_empty() {
+    if pending.is_empty() || responder.on_miss() == OnMiss::Decline {
         return;
     }
     if !memory.grow(waiting_bytes(&pending)) {
@@ -86,7 +86,7 @@ pub(super) fn answer(
             if let Some(question) = batch::name_at(&body, name.at as usize).and_then(question)
                 && let Some(miss) = name.miss.take()
             {
-                let outcome = worker.resolve(view, &question, miss).await;
+                let outcome = worker.resolve_for(&responder, view, &question, miss).await;
                 name.item = Some(outcome.finish().item());
             }
         };

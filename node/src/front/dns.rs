@@ -2,8 +2,8 @@
 
 use std::rc::Rc;
 
-use shardns_proto::dns::{Extended, Query, Transport};
-use shardns_proto::link::Client;
+use shardns_proto::dns::{self, Extended, Query, Transport, rcode};
+use shardns_proto::link::{Client, OnMiss};
 use shardns_server::Responder;
 use shardns_server::clock::Now;
 use shardns_server::observe::record_wait;
@@ -26,6 +26,9 @@ pub(super) fn answer(
         Ok(outcome) => return reply(&outcome, query, client.transport, responder),
         Err(miss) => miss,
     };
+    if responder.on_miss() == OnMiss::Decline {
+        return responder.send(|out| dns::write_empty(out, query, rcode::SERVFAIL, None));
+    }
     let Some(place) = worker.open_queries.take(1) else {
         let outcome = worker.pipeline.fail(&request, Extended::OVERLOADED);
         return reply(&outcome, query, client.transport, responder);
@@ -38,7 +41,9 @@ pub(super) fn answer(
         let Some(query) = Query::reread(&message) else {
             return;
         };
-        let outcome = worker.resolve(view, &query.question, miss).await;
+        let outcome = worker
+            .resolve_for(&responder, view, &query.question, miss)
+            .await;
         reply(&outcome, &query, client.transport, &responder);
         record_wait(Now::read().since(now));
         drop(place);
@@ -61,7 +66,7 @@ mod tests {
     use shardns_server::limits::Budget;
     use shardns_server::observe::Counter;
     use shardns_server::stream::Outbox;
-    use shardns_server::{Gate, Workers};
+    use shardns_server::{Gate, LinkTerms, Workers};
 
     use super::*;
     use crate::front::worker::WorkerParts;
@@ -96,7 +101,7 @@ mod tests {
                 transport: Transport::Udp,
             };
             let outbox = Rc::new(Outbox::default());
-            let responder = Responder::link(&outbox, 0, None);
+            let responder = Responder::link(&outbox, 0, None, LinkTerms::ReportFetches);
             let ask = || front.dns(&message, client, Now::default(), &responder);
             // The first query fills the thread's buffer pool.
             ask();

@@ -1,19 +1,22 @@
-//! The node's end of the link.
+//! Accepts links from routers, and moves their bytes. `link_end.rs` decides what each frame means.
 
+use std::cell::RefCell;
 use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use shardns_cluster::Identity;
-use shardns_proto::link::{self, Frame};
+use shardns_cluster::{FlushLog, Identity};
+use shardns_proto::link::Frame;
 use shardns_server::clock::Now;
 use shardns_server::limits::Connections;
 use shardns_server::stream::{self, Outbox, Party, Step};
 use shardns_server::{Front, Responder, Workers, listen};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
 
+use super::link_end::{Introduction, LinkEnd, Protocol, Refusal};
 use super::worker::Worker;
 
 /// There is one link for each worker of each router.
@@ -25,7 +28,7 @@ const SILENCE: Duration = Duration::from_secs(20);
 /// What this node shows to a router that connects.
 pub(crate) struct Credentials {
     pub(crate) identity: Identity,
-    pub(crate) cluster: String,
+    pub(crate) introduction: Introduction,
 }
 
 /// Accepts links, and deals them to the workers.
@@ -81,11 +84,13 @@ async fn run(
         .accept(TcpStream::from_std(stream)?)
         .await?;
     let outbox = Rc::new(Outbox::default());
-    let mut link = Link {
+    let mut applied = front.service.pipeline.store.applied.subscribe();
+    let log = applied.borrow_and_update().clone();
+    let end = LinkEnd::new(credentials.introduction.clone(), log);
+    let link = Link {
         front,
-        cluster: credentials.cluster.as_bytes(),
         outbox: &outbox,
-        is_greeted: false,
+        end: Rc::new(RefCell::new(end)),
     };
     let read = |bytes: &[u8], now| {
         link.read(bytes, now).unwrap_or_else(|why| {
@@ -93,59 +98,53 @@ async fn run(
             Step::Finish
         })
     };
-    stream::drive(stream, &outbox, Party::Router { silence: SILENCE }, read).await
+    // In a task of its own, the wait for flushes costs the stream's turns nothing.
+    let flushes = tokio::task::spawn_local(tell_flushes(link.end.clone(), outbox.clone(), applied));
+    let result = stream::drive(stream, &outbox, Party::Router { silence: SILENCE }, read).await;
+    flushes.abort();
+    result
+}
+
+/// Tells the router of each flush as soon as the cache has applied it.
+async fn tell_flushes(
+    end: Rc<RefCell<LinkEnd>>,
+    outbox: Rc<Outbox>,
+    mut applied: watch::Receiver<Arc<FlushLog>>,
+) {
+    while applied.changed().await.is_ok() {
+        let log = applied.borrow_and_update().clone();
+        outbox.push(|out| end.borrow_mut().flushed(log, out));
+    }
 }
 
 struct Link<'a> {
     front: &'a Front<Worker>,
-    cluster: &'a [u8],
     outbox: &'a Rc<Outbox>,
-    is_greeted: bool,
+    end: Rc<RefCell<LinkEnd>>,
 }
 
 impl Link<'_> {
     /// Handles the frame at the start of `bytes`. An error says why the link must end.
     #[inline]
-    fn read(&mut self, bytes: &[u8], now: Now) -> Result<Step, String> {
-        let Some((frame, length)) = Frame::parse(bytes).map_err(|error| error.to_string())? else {
+    fn read(&self, bytes: &[u8], now: Now) -> Result<Step, Refusal> {
+        let Some((frame, length)) = Frame::parse(bytes)? else {
             return Ok(Step::Incomplete);
         };
-        match frame {
-            Frame::Hello { version, cluster } if !self.is_greeted => {
-                let hello = Frame::Hello {
-                    version: link::VERSION,
-                    cluster: self.cluster,
-                };
-                self.outbox.push(|out| hello.write(out));
-                if cluster != self.cluster || version < link::VERSION {
-                    return Err(
-                        "the router is of another cluster, or speaks too old a version".into(),
-                    );
-                }
-                self.is_greeted = true;
-            }
-            Frame::Ping if self.is_greeted => self.outbox.push(|out| Frame::Pong.write(out)),
-            Frame::Query {
-                tag,
-                client,
-                wants_scope,
-                message,
-            } if self.is_greeted => {
-                let scope =
-                    wants_scope.then(|| self.front.service.settings().scope(client.address));
-                let responder = Responder::link(self.outbox, tag, scope);
-                self.front.dns(message, client, now, &responder);
-            }
-            Frame::Batch {
-                tag,
-                client,
-                message,
-            } if self.is_greeted => {
-                let responder = Responder::link(self.outbox, tag, None);
+        let send = |bytes: &[u8]| self.outbox.push(|out| out.extend_from_slice(bytes));
+        let Some(work) = self.end.borrow_mut().receive(frame, send)? else {
+            return Ok(Step::Consumed(length));
+        };
+        let client = work.client;
+        let scope = work
+            .wants_scope
+            .then(|| self.front.service.settings().scope(client.address));
+        let responder = Responder::link(self.outbox, work.tag, scope, work.terms);
+        match work.protocol {
+            Protocol::Dns => self.front.dns(work.message, client, now, &responder),
+            Protocol::Batch => {
                 // A malformed request has had its error reply, and the link's own framing is unharmed.
-                let _ = self.front.batch(message, client, now, &responder);
+                let _ = self.front.batch(work.message, client, now, &responder);
             }
-            _ => return Err("a frame out of turn".into()),
         }
         Ok(Step::Consumed(length))
     }

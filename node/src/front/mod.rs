@@ -4,6 +4,7 @@ mod batch;
 mod dns;
 pub(crate) mod grpc;
 pub(crate) mod link;
+pub(crate) mod link_end;
 mod pace;
 mod service;
 mod worker;

@@ -5,10 +5,13 @@ use std::sync::Arc;
 
 use shardns_cache::ViewId;
 use shardns_proto::dns::Question;
+use shardns_proto::link::FetchResult;
+use shardns_server::Responder;
 use shardns_server::clock::Now;
 use shardns_server::limits::Budget;
 use tokio::time::timeout;
 
+use super::link_end::fetch_result;
 use super::pace::Pace;
 use crate::resolve::{Begun, Fetch, Lookup, Miss, Outcome, Pipeline, Request};
 use crate::settings::Settings;
@@ -81,6 +84,25 @@ impl Worker {
         };
         self.wait(request, self.pipeline.begin(&request, miss))
             .await
+    }
+
+    /// Like [`Self::resolve`], and tells `responder` what the upstreams did.
+    pub(super) async fn resolve_for(
+        self: &Rc<Self>,
+        responder: &Responder,
+        view: ViewId,
+        question: &Question,
+        miss: Miss,
+    ) -> Outcome {
+        let is_alias = matches!(miss, Miss::Alias(_));
+        let outcome = self.resolve(view, question, miss).await;
+        match fetch_result(&outcome) {
+            // The target of a local alias may have come from the cache.
+            Some(FetchResult::Answered) if is_alias => {}
+            Some(result) => responder.report_fetch(result),
+            None => {}
+        }
+        outcome
     }
 
     /// Resolves a name of the warm start unless it is cached, and says whether there is an answer now.

@@ -14,7 +14,7 @@ mod store;
 
 pub(crate) use flights::Fetch;
 pub(crate) use flushed::Flushed;
-pub(crate) use outcome::Outcome;
+pub(crate) use outcome::{Origin, Outcome};
 pub(crate) use pipeline::{Begun, Lookup, Miss, Pipeline};
 pub(crate) use request::Request;
 pub(crate) use shield::Shields;

@@ -17,6 +17,7 @@ use super::parts::Parts;
 use super::warm::WarmStart;
 use super::{address, leave, reload, upkeep};
 use crate::front::link::{self, Credentials};
+use crate::front::link_end::Introduction;
 use crate::front::{Worker, grpc};
 use crate::names::NameList;
 use crate::phase::Phase;
@@ -109,8 +110,15 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
     parts.flusher().apply().await;
     tokio::spawn(upkeep::follow_cluster(parts.flusher()));
     sockets.serve(&workers);
-    let cluster = config.cluster.name.clone();
-    link::serve(link_listeners, Credentials { identity, cluster }, &workers);
+    let introduction = Introduction::new(&config.cluster.name, &parts.gossip.me());
+    link::serve(
+        link_listeners,
+        Credentials {
+            identity,
+            introduction,
+        },
+        &workers,
+    );
 
     tokio::select! {
         result = stay_live(&parts, &workers) => return result,

@@ -81,6 +81,11 @@ impl Extended {
         code: code::NOT_READY,
         text: "no node is reachable",
     };
+    /// No node replied to the router in time.
+    pub const NO_REPLY: Self = Self {
+        code: code::NO_REACHABLE_AUTHORITY,
+        text: "no node answered in time",
+    };
     /// The name matches the pattern of a flood.
     pub const FLOOD_BLOCKED: Self = Self {
         code: code::BLOCKED,

@@ -1,10 +1,10 @@
 //! The link's frames.
 
 use shardns_proto::dns::Transport;
-use shardns_proto::link::{BadFrame, Client, Frame};
+use shardns_proto::link::{BadFrame, Client, FetchResult, Frame, OnMiss};
 
 /// A frame of each kind, with the bytes that other releases expect.
-pub(crate) fn golden() -> [(Frame<'static>, &'static [u8]); 8] {
+pub(crate) fn golden() -> [(Frame<'static>, &'static [u8]); 12] {
     let v4 = Client {
         address: [192, 0, 2, 1].into(),
         transport: Transport::Udp,
@@ -22,6 +22,32 @@ pub(crate) fn golden() -> [(Frame<'static>, &'static [u8]); 8] {
             },
             b"\0\0\0\x10\x01\0\0\0\0SDNL\0\x01c",
         ),
+        (
+            Frame::NodeHello {
+                version: 2,
+                instance: 5,
+                name: b"n",
+                cluster: b"c",
+            },
+            b"\0\0\0\x1a\x07\0\0\0\0SDNL\0\x02\0\0\0\0\0\0\0\x05\x01nc",
+        ),
+        (Frame::Flushes { log: message }, b"\0\0\0\x0b\x08\0\0\0\0hi"),
+        (
+            Frame::Fetched {
+                tag,
+                result: FetchResult::Failed,
+            },
+            b"\0\0\0\x0a\x09\x01\x02\x03\x04\x01",
+        ),
+        (
+            Frame::Batch {
+                tag,
+                client: v4,
+                on_miss: OnMiss::Decline,
+                message,
+            },
+            b"\0\0\0\x10\x05\x01\x02\x03\x04\x08\xc0\0\x02\x01hi",
+        ),
         (Frame::Ping, b"\0\0\0\x09\x02\0\0\0\0"),
         (Frame::Pong, b"\0\0\0\x09\x03\0\0\0\0"),
         (
@@ -29,6 +55,7 @@ pub(crate) fn golden() -> [(Frame<'static>, &'static [u8]); 8] {
                 tag,
                 client: v4,
                 wants_scope: true,
+                on_miss: OnMiss::Fetch,
                 message,
             },
             b"\0\0\0\x10\x04\x01\x02\x03\x04\x04\xc0\0\x02\x01hi",
@@ -38,6 +65,7 @@ pub(crate) fn golden() -> [(Frame<'static>, &'static [u8]); 8] {
                 tag,
                 client: v6,
                 wants_scope: false,
+                on_miss: OnMiss::Fetch,
                 message,
             },
             b"\0\0\0\x1c\x04\x01\x02\x03\x04\x03\x20\x01\x0d\xb8\0\0\0\0\0\0\0\0\0\0\0\x01hi",
@@ -46,6 +74,7 @@ pub(crate) fn golden() -> [(Frame<'static>, &'static [u8]); 8] {
             Frame::Batch {
                 tag,
                 client: v4,
+                on_miss: OnMiss::Fetch,
                 message,
             },
             b"\0\0\0\x10\x05\x01\x02\x03\x04\0\xc0\0\x02\x01hi",
@@ -110,6 +139,9 @@ fn other_protocols_and_broken_frames_are_refused() {
     for bytes in [
         &b"GET "[..],
         b"\x16\x03\x01\x02",
+        b"\0\0\0\x09\x7f\0\0\0\0",
+        b"\0\0\0\x0a\x09\0\0\0\0\x02",
+        b"\0\0\0\x19\x07\0\0\0\0SDNL\0\x02\0\0\0\0\0\0\0\x05\x02n",
         b"\0\0\0\x08",
         b"\0\0\0\x09\x07\0\0\0\0",
         b"\0\0\0\x0f\x01\0\0\0\0SDNS\0\x01",

@@ -2,12 +2,13 @@
 
 use shardns_proto::batch::{self, Code, Item, Reply, Request};
 use shardns_proto::dns::Name;
-use shardns_proto::link::Client;
+use shardns_proto::link::{Client, OnMiss};
 use shardns_server::clock::Now;
 use shardns_server::limits::Grant;
 use shardns_server::observe::{Counter, record_wait};
 use shardns_server::pool::Buffer;
 
+use super::attempt::Attempt;
 use super::interface::{LinkError, Sink};
 
 /// A client's request, and what has become of each of its names.
@@ -51,11 +52,19 @@ enum Stage {
 pub(super) struct Share {
     /// The key under which the dispatcher keeps the batch.
     pub(super) batch: usize,
-    /// The number of links that have failed under these names.
-    pub(super) tries: u8,
-    /// The names' indexes in the client's request.
-    indexes: Vec<u16>,
+    pub(super) attempt: Attempt,
+    pub(super) on_miss: OnMiss,
+    /// Each name's index in the client's request, for as long as this node is to answer it.
+    indexes: Vec<Option<u16>>,
     has_first_reply: bool,
+}
+
+/// What came of a node's reply to a share.
+#[derive(Debug)]
+pub(super) struct Merged {
+    pub(super) progress: Progress,
+    /// The names that this node will not answer, and how each goes on.
+    pub(super) passed_on: Vec<(Attempt, u16)>,
 }
 
 /// How far a share has come after a reply from its node.
@@ -63,6 +72,18 @@ pub(super) struct Share {
 pub(super) enum Progress {
     AwaitsSecond,
     Done,
+}
+
+impl Progress {
+    /// How far a request has come once the node has sent `reply`.
+    pub(super) fn after(reply: &Reply<'_>, on_miss: OnMiss) -> Self {
+        let may_go_on = !reply.is_second() && on_miss == OnMiss::Fetch;
+        if may_go_on && reply.items().any(|(_, item)| item == Item::PENDING) {
+            Self::AwaitsSecond
+        } else {
+            Self::Done
+        }
+    }
 }
 
 impl Share {
@@ -112,13 +133,13 @@ impl<R: Sink> Batch<R> {
         self.shares > 0
     }
 
-    /// Sorts `indexes` into a list for each node, by what `choose` makes of each name's hash. A name
+    /// Sorts `indexes` into a list for each node, by what `choose` makes of each name. A name
     /// that is no host name, or that has no node, gets its error here.
     pub(super) fn split(
         &mut self,
         indexes: impl IntoIterator<Item = u16>,
         node_count: usize,
-        choose: impl Fn(u64) -> Option<usize>,
+        choose: impl Fn(&Name) -> Option<usize>,
     ) -> Vec<Vec<u16>> {
         let mut by_node = vec![Vec::new(); node_count];
         for index in indexes {
@@ -126,7 +147,7 @@ impl<R: Sink> Batch<R> {
                 self.settle(index, Code::NotAHost.into());
                 continue;
             };
-            match choose(name.placement()) {
+            match choose(name) {
                 Some(node) => by_node[node].push(index),
                 None => {
                     Counter::Failures.add();
@@ -138,20 +159,27 @@ impl<R: Sink> Batch<R> {
     }
 
     /// Makes a share of these names. It counts until it is done or taken back.
-    pub(super) fn lend(&mut self, key: usize, indexes: Vec<u16>, tries: u8) -> Share {
+    pub(super) fn lend(
+        &mut self,
+        key: usize,
+        indexes: &[u16],
+        attempt: Attempt,
+        on_miss: OnMiss,
+    ) -> Share {
         self.shares += 1;
         Share {
             batch: key,
-            tries,
-            indexes,
+            attempt,
+            on_miss,
+            indexes: indexes.iter().copied().map(Some).collect(),
             has_first_reply: false,
         }
     }
 
-    /// Ends a share whose link has failed, and returns the names that the client still waits for.
+    /// Ends a share that its node will not finish, and returns the names that the client still waits for.
     pub(super) fn take_back(&mut self, share: Share) -> Vec<u16> {
         self.shares -= 1;
-        let mut indexes = share.indexes;
+        let mut indexes = Vec::from_iter(share.indexes.into_iter().flatten());
         indexes.retain(|&index| self.reply_to.is_some() && self.is_open(index));
         indexes
     }
@@ -165,48 +193,71 @@ impl<R: Sink> Batch<R> {
 
     /// Appends the request that asks a node for the names of `share`.
     pub(super) fn write_request(&self, out: &mut Vec<u8>, share: &Share) {
-        let names = share.indexes.iter().map(|&index| self.name(index));
+        let names = share
+            .indexes
+            .iter()
+            .flatten()
+            .map(|&index| self.name(index));
         batch::write_request(out, self.number, names);
     }
 
     /// Takes a node's reply to `share`, and sends the client whatever that completes.
+    ///
+    /// `pass_on` is shown each name with its item, or with `None` if the node has declined it. If it
+    /// returns an attempt, the name stays open for that.
     pub(super) fn merge(
         &mut self,
         share: &mut Share,
         message: &[u8],
         now: Now,
-    ) -> Result<Progress, LinkError> {
+        mut pass_on: impl FnMut(&[u8], Option<Item>) -> Option<Attempt>,
+    ) -> Result<Merged, LinkError> {
         let reply = Reply::parse(message).map_err(|_| LinkError::BadBatchReply)?;
         let is_first = !reply.is_second();
         let fits = if share.has_first_reply {
-            !is_first
+            // The last reply must hold exactly the names that are left, each once.
+            let mut positions = Vec::from_iter(reply.items().map(|(position, _)| position));
+            positions.sort_unstable();
+            let left =
+                (0..share.indexes.len()).filter(|&position| share.indexes[position].is_some());
+            !is_first && left.eq(positions)
         } else {
             is_first && reply.items().len() == share.indexes.len()
         };
         if !fits {
             return Err(LinkError::BadBatchReply);
         }
+        let mut passed_on = Vec::new();
+        let mut progress = Progress::Done;
         for (position, item) in reply.items() {
-            let Some(&index) = share.indexes.get(position) else {
+            let Some(&Some(index)) = share.indexes.get(position) else {
                 return Err(LinkError::BadBatchReply);
             };
-            if is_first && item == Item::PENDING {
+            let is_pending = is_first && item == Item::PENDING;
+            if is_pending && share.on_miss == OnMiss::Fetch {
                 self.defer(index);
-            } else {
-                self.settle(index, item);
+                progress = Progress::AwaitsSecond;
+                continue;
             }
+            let item = (!is_pending).then_some(item);
+            match pass_on(self.name(index), item) {
+                Some(attempt) => {
+                    self.defer(index);
+                    passed_on.push((attempt, index));
+                }
+                None => self.settle(index, item.unwrap_or(Code::Failure.into())),
+            }
+            share.indexes[position] = None;
         }
         self.send_due_replies(now);
-        if !share.indexes.iter().any(|&index| self.is_open(index)) {
-            self.shares -= 1;
-            return Ok(Progress::Done);
-        }
-        if !is_first {
-            // The node has left names out of its last reply.
-            return Err(LinkError::BadBatchReply);
-        }
         share.has_first_reply = true;
-        Ok(Progress::AwaitsSecond)
+        if progress == Progress::Done {
+            self.shares -= 1;
+        }
+        Ok(Merged {
+            progress,
+            passed_on,
+        })
     }
 
     /// Sends reply 1 once every name has been looked up, and reply 2 once none is pending.
@@ -230,11 +281,15 @@ impl<R: Sink> Batch<R> {
         }
     }
 
-    /// Fails the names that are still pending at the deadline, if reply 1 has been sent.
+    /// Fails the names that are still open at the deadline.
     pub(super) fn check_deadline(&mut self, now: Now) {
-        if self.has_sent_first && now >= self.since + batch::DEADLINE {
-            self.finish(now);
+        if self.reply_to.is_none() || now < self.since + batch::DEADLINE {
+            return;
         }
+        for index in (0..=u16::MAX).take(self.names.len()) {
+            self.settle(index, Code::Failure.into());
+        }
+        self.send_due_replies(now);
     }
 
     /// Sends reply 2, if any name was pending in reply 1.
@@ -247,8 +302,7 @@ impl<R: Sink> Batch<R> {
             .zip(&self.names)
             .filter_map(|(index, entry)| match entry.stage {
                 Stage::Resolved(item) => Some((index, item)),
-                Stage::Pending => Some((index, Code::Failure.into())),
-                Stage::Answered(_) | Stage::Unanswered => None,
+                Stage::Pending | Stage::Answered(_) | Stage::Unanswered => None,
             })
             .peekable();
         if items.peek().is_some() {
@@ -256,7 +310,7 @@ impl<R: Sink> Batch<R> {
         }
     }
 
-    fn name(&self, index: u16) -> &[u8] {
+    pub(super) fn name(&self, index: u16) -> &[u8] {
         let offset = self.names[usize::from(index)].offset;
         batch::name_at(&self.body, offset as usize).unwrap_or_default()
     }
@@ -312,23 +366,30 @@ mod tests {
         let mailbox = Mailbox::default();
         let mut batch = batch_of(&["a.test", "b.test", "", "c.test"], &mailbox);
         let lone = Name::from_host(b"b.test").unwrap().placement();
-        let by_node = batch.split(0..4, 2, |hash| Some(usize::from(hash == lone)));
+        let by_node = batch.split(0..4, 2, |name| Some(usize::from(name.placement() == lone)));
         assert_eq!(by_node, [vec![0, 3], vec![1]]);
-        let mut pair = batch.lend(0, by_node[0].clone(), 0);
-        let mut single = batch.lend(0, by_node[1].clone(), 0);
+        let mut pair = batch.lend(0, &by_node[0], Attempt::FIRST, OnMiss::Fetch);
+        let mut single = batch.lend(0, &by_node[1], Attempt::FIRST, OnMiss::Fetch);
         let mut sent = Vec::new();
         batch.write_request(&mut sent, &pair);
         assert_eq!(sent, request(&["a.test", "c.test"]));
 
         let missing = Code::NoSuchName.into();
         let empty = Code::NoAddress.into();
-        let progress = batch.merge(&mut pair, &first(&[missing, Item::PENDING]), START);
-        assert_eq!(progress.unwrap(), Progress::AwaitsSecond);
-        let progress = batch.merge(&mut pair, &second(&[(1, empty)]), START);
-        assert_eq!(progress.unwrap(), Progress::Done);
+        let progress = batch.merge(
+            &mut pair,
+            &first(&[missing, Item::PENDING]),
+            START,
+            |_, _| None,
+        );
+        assert_eq!(progress.unwrap().progress, Progress::AwaitsSecond);
+        let progress = batch.merge(&mut pair, &second(&[(1, empty)]), START, |_, _| None);
+        assert_eq!(progress.unwrap().progress, Progress::Done);
         assert!(mailbox.take().is_empty());
 
-        batch.merge(&mut single, &first(&[empty]), START).unwrap();
+        batch
+            .merge(&mut single, &first(&[empty]), START, |_, _| None)
+            .unwrap();
         let reply_1 = first(&[missing, empty, Code::NotAHost.into(), Item::PENDING]);
         assert_eq!(mailbox.take(), [reply_1, second(&[(3, empty)])]);
         assert!(!batch.has_shares());
@@ -347,12 +408,12 @@ mod tests {
             vec![pending.clone(), second(&[])],
         ] {
             let mut batch = batch_of(&["a.test"], &Mailbox::default());
-            let mut share = batch.lend(0, vec![0], 0);
+            let mut share = batch.lend(0, &[0], Attempt::FIRST, OnMiss::Fetch);
             let (last, earlier) = replies.split_last().unwrap();
             for reply in earlier {
-                batch.merge(&mut share, reply, START).unwrap();
+                batch.merge(&mut share, reply, START, |_, _| None).unwrap();
             }
-            assert!(batch.merge(&mut share, last, START).is_err());
+            assert!(batch.merge(&mut share, last, START, |_, _| None).is_err());
         }
     }
 }

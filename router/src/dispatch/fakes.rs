@@ -46,7 +46,7 @@ pub(super) fn member(index: u16, state: State) -> Member {
         boot: 1,
         version: 1,
         state,
-        instance: 1,
+        instance: index.into(),
     }
 }
 

@@ -1,31 +1,39 @@
-//! The health of a link: when to ping a quiet node, and when to give up on a silent one.
+//! The health of a link, judged by the round trips of its pings against those of the other links.
 //!
-//! Silence is counted in ticks, and ticks that the router missed are not made up. So a pause of
-//! the router's own process is not held against the nodes.
+//! A pong queues behind the node's replies, so it is late when they are, and it never waits for an
+//! upstream. Time is counted in ticks, and ticks that the router missed are not made up. So a pause
+//! of the router's own process is not held against the nodes.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use shardns_server::clock::Now;
 
-/// How often the links' health and the batches' deadlines are checked.
+/// How often the links' health and all deadlines are checked.
 pub const TICK: Duration = Duration::from_millis(50);
 /// A tick that is late by no more than this is the timer's jitter, and does not shift later ticks.
 const JITTER: Duration = Duration::from_millis(5);
-/// A link with anything open is pinged after so many quiet ticks. A node answers a ping at once,
-/// however slow its upstream is.
-const PING_BUSY: u32 = 2;
-/// A link with nothing open is pinged after so many quiet ticks, which is once a second.
-const PING_IDLE: u32 = 20;
+/// The ticks between pings while anything is open on a link, or while another link is in doubt.
+const PING_BUSY: u64 = 2;
+/// The ticks between pings otherwise, which is once a second.
+const PING_IDLE: u64 = 20;
+/// No more pings are sent while so many are unanswered.
+const MAX_PINGS: usize = 32;
 /// The ticks that a ping or a connection may take. They allow for one retransmission, and fail over
-/// in about 0.55 s.
-const PATIENCE: u32 = 8;
-/// The same when there is no other node to turn to, or when no query waits for the link.
-const LONG_PATIENCE: u32 = 60;
+/// in about 0.5 s.
+const PATIENCE: u64 = 8;
+/// The same when no query waits for the link.
+const IDLE_PATIENCE: u64 = 60;
+/// When no link is well, one is kept through so many ticks of silence, which is 10 s.
+const OUTAGE_PATIENCE: u64 = 200;
 /// A node cannot answer a ping while it is receiving or looking up a share, so it gets a tick more
 /// for so many names.
 const NAMES_PER_TICK: usize = 2000;
 /// Connecting and exchanging hellos takes at least so many round trips.
-const ROUND_TRIPS_TO_CONNECT: u32 = 2;
+const ROUND_TRIPS_TO_CONNECT: u64 = 2;
+/// A node that was too slow must answer so many pings at once before it is trusted again. The pongs
+/// are 36 KiB, which a path of under about 700 kbit/s cannot carry in time.
+pub(super) const TRIAL_PINGS: usize = 4096;
 
 /// Turns the time into ticks.
 #[derive(Default)]
@@ -49,44 +57,69 @@ impl Ticker {
     }
 }
 
-/// What depends on a link.
+/// Whether anything depends on a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Demand {
-    /// Nothing is open on it.
     Idle,
-    /// Queries wait for it, and another link is up that could take them.
     Busy,
-    /// Queries wait for it, and no other link is up.
-    BusyAlone,
 }
 
-/// What to do about a link after a tick.
+/// What a link's pings say of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Verdict {
-    Wait,
-    Ping,
-    GiveUp,
+    /// It is well, or no worse than the others.
+    Keep,
+    /// It is late while another link is prompt, so the fault is this node's.
+    Slow,
+    /// No link is well, and this one has been silent for too long to hope for.
+    Lost,
+}
+
+/// A hello, a ping or a trial's pings that the node has yet to answer.
+struct Asked {
+    at: u64,
+    /// The ticks that the batch names ahead of it may take.
+    allowance: u64,
+    answers_due: usize,
 }
 
 pub(super) struct Health {
+    /// The present tick. All links of a worker count alike.
+    now: u64,
+    /// The oldest is first.
+    asked: VecDeque<Asked>,
+    last_ping: u64,
+    /// When the newest ping that has been answered was sent.
+    last_answered: u64,
+    /// When the link was last late, or said hello.
+    well_since: u64,
     /// The ticks since anything arrived.
-    quiet_ticks: u32,
-    /// The value of `quiet_ticks` when the node was asked to speak, if it has yet to do so.
-    asked_at: Option<u32>,
-    /// The ticks of a round trip, known once the node has said hello. A distant node gets that many
-    /// more for a ping.
-    round_trip: Option<u32>,
+    quiet_ticks: u64,
+    /// The ticks of the shortest round trip, known once the node has said hello. A distant node gets
+    /// that many more for a ping.
+    round_trip: Option<u64>,
+    is_on_trial: bool,
     /// The number of bytes that have arrived of an incomplete frame.
     partial_bytes: usize,
 }
 
 impl Health {
-    /// The health of a link whose hello has just been queued.
-    pub(super) fn new() -> Self {
+    /// The health of a link whose hello was queued in the tick `now`.
+    pub(super) fn new(now: u64) -> Self {
+        let hello = Asked {
+            at: now,
+            allowance: 0,
+            answers_due: 1,
+        };
         Self {
+            now,
+            asked: VecDeque::from([hello]),
+            last_ping: now,
+            last_answered: now,
+            well_since: now,
             quiet_ticks: 0,
-            asked_at: Some(0),
             round_trip: None,
+            is_on_trial: false,
             partial_bytes: 0,
         }
     }
@@ -97,66 +130,130 @@ impl Health {
         self.round_trip.is_some()
     }
 
+    /// Whether the node has yet to show that it is fast enough again.
+    #[inline]
+    pub(super) fn is_on_trial(&self) -> bool {
+        self.is_on_trial
+    }
+
     pub(super) fn heard_hello(&mut self) {
-        self.round_trip = Some(self.quiet_ticks / ROUND_TRIPS_TO_CONNECT);
-        self.heard_frame();
+        self.round_trip = Some(PATIENCE.min(self.waited() / ROUND_TRIPS_TO_CONNECT));
+        self.asked.clear();
+        self.well_since = self.now;
+    }
+
+    /// Notes that [`TRIAL_PINGS`] have been sent, before any other ping.
+    pub(super) fn start_trial(&mut self) {
+        self.is_on_trial = true;
+        self.asked.push_back(Asked {
+            at: self.now,
+            // A new connection needs one more round trip to open its window so far.
+            allowance: self.round_trip.unwrap_or(0),
+            answers_due: TRIAL_PINGS,
+        });
+    }
+
+    pub(super) fn heard_pong(&mut self) {
+        let Some(oldest) = self.asked.front_mut() else {
+            return;
+        };
+        oldest.answers_due -= 1;
+        if oldest.answers_due > 0 {
+            return;
+        }
+        self.last_answered = oldest.at;
+        self.round_trip = self.round_trip.min(Some(self.waited()));
+        self.is_on_trial = false;
+        self.asked.pop_front();
     }
 
     #[inline]
     pub(super) fn heard_frame(&mut self) {
         self.partial_bytes = 0;
-        self.end_silence();
+        self.quiet_ticks = 0;
     }
 
     /// Notes the start of a frame. It is shown again on every turn, and is news only if it has grown.
     pub(super) fn heard_part(&mut self, bytes: usize) {
         if bytes != self.partial_bytes {
             self.partial_bytes = bytes;
-            self.end_silence();
+            self.quiet_ticks = 0;
         }
     }
 
-    /// Counts a tick. `unanswered_names` counts the batch names that the node has yet to look up,
-    /// and is called only for a node that is late.
-    pub(super) fn tick(
-        &mut self,
-        demand: Demand,
-        unanswered_names: impl FnOnce() -> usize,
-    ) -> Verdict {
+    pub(super) fn tick(&mut self) {
+        self.now += 1;
         self.quiet_ticks += 1;
-        let Some(asked_at) = self.asked_at else {
-            return self.ping_if_due(demand);
-        };
-        let patience = match demand {
-            Demand::Busy => PATIENCE,
-            Demand::Idle | Demand::BusyAlone => LONG_PATIENCE,
-        };
-        let allowed = patience + self.round_trip.unwrap_or(0).min(PATIENCE);
-        let late = (self.quiet_ticks - asked_at).saturating_sub(allowed);
-        if late > 0 && late as usize > unanswered_names() / NAMES_PER_TICK {
-            Verdict::GiveUp
-        } else {
-            Verdict::Wait
+        if self.is_late(PATIENCE) {
+            self.well_since = self.now;
         }
     }
 
-    fn ping_if_due(&mut self, demand: Demand) -> Verdict {
-        let ping_after = match demand {
+    pub(super) fn is_ping_due(&self, demand: Demand) -> bool {
+        let period = match demand {
             Demand::Idle => PING_IDLE,
-            Demand::Busy | Demand::BusyAlone => PING_BUSY,
+            Demand::Busy => PING_BUSY,
         };
-        if self.quiet_ticks < ping_after {
-            return Verdict::Wait;
-        }
-        self.asked_at = Some(self.quiet_ticks);
-        Verdict::Ping
+        self.is_up() && self.asked.len() < MAX_PINGS && self.now - self.last_ping >= period
     }
 
-    #[inline]
-    fn end_silence(&mut self) {
-        self.quiet_ticks = 0;
-        // A node that has not said hello still owes that.
-        self.asked_at = if self.is_up() { None } else { Some(0) };
+    /// Notes a ping that was sent behind so many batch names.
+    pub(super) fn pinged(&mut self, names_ahead: usize) {
+        self.last_ping = self.now;
+        self.asked.push_back(Asked {
+            at: self.now,
+            allowance: (names_ahead / NAMES_PER_TICK) as u64,
+            answers_due: 1,
+        });
+    }
+
+    /// Whether the link may soon be late, so that the others should be measured for comparison.
+    pub(super) fn is_in_doubt(&self) -> bool {
+        self.is_late(PING_BUSY)
+    }
+
+    /// Whether the link is late and nothing arrives on it, as when TCP is backing off.
+    pub(super) fn is_stalled(&self) -> bool {
+        self.is_late(PATIENCE) && self.quiet_ticks > PATIENCE
+    }
+
+    /// Whether the node has had all the time that a connection gets, and has not said hello.
+    pub(super) fn has_never_answered(&self) -> bool {
+        !self.is_up() && self.is_late(IDLE_PATIENCE)
+    }
+
+    /// The latest tick in which this link shows that the router's own path worked. A link that has
+    /// just recovered shows nothing, which gives the others time to recover too.
+    pub(super) fn path_worked_at(&self) -> Option<u64> {
+        let is_prompt = self.is_up() && !self.is_on_trial && !self.is_late(PATIENCE / 2);
+        (is_prompt && self.now - self.well_since >= PATIENCE).then_some(self.last_answered)
+    }
+
+    /// Judges the link, given the latest [`Self::path_worked_at`] of all links.
+    pub(super) fn verdict(&self, demand: Demand, path_worked_at: Option<u64>) -> Verdict {
+        let patience = match demand {
+            Demand::Idle if !self.is_on_trial => IDLE_PATIENCE,
+            _ => PATIENCE,
+        };
+        if !self.is_late(patience) {
+            Verdict::Keep
+        } else if path_worked_at > self.asked.front().map(|oldest| oldest.at) {
+            Verdict::Slow
+        } else if self.quiet_ticks > OUTAGE_PATIENCE {
+            Verdict::Lost
+        } else {
+            Verdict::Keep
+        }
+    }
+
+    fn is_late(&self, patience: u64) -> bool {
+        let allowance = self.asked.front().map_or(0, |oldest| oldest.allowance);
+        self.waited() > patience + allowance + self.round_trip.unwrap_or(0)
+    }
+
+    /// The ticks for which the oldest unanswered ping has waited.
+    fn waited(&self) -> u64 {
+        self.asked.front().map_or(0, |oldest| self.now - oldest.at)
     }
 }
 
@@ -164,67 +261,55 @@ impl Health {
 mod tests {
     use super::*;
 
-    fn greeted_after(ticks: u32) -> Health {
-        let mut health = Health::new();
-        for _ in 0..ticks {
-            assert_eq!(health.tick(Demand::Idle, || 0), Verdict::Wait);
+    /// The ticks until a link is slow, if a ping is never answered while other bytes arrive.
+    fn ticks_until_slow(connect_ticks: u64, names: usize, demand: Demand) -> u64 {
+        let mut health = Health::new(0);
+        for _ in 0..connect_ticks {
+            health.tick();
         }
         health.heard_hello();
-        health
-    }
-
-    /// The next verdict other than waiting, and the ticks that it took.
-    fn next(health: &mut Health, demand: Demand, names: usize) -> (Verdict, u32) {
+        health.pinged(names);
         for ticks in 1..1000 {
-            let verdict = health.tick(demand, || names);
-            if verdict != Verdict::Wait {
-                return (verdict, ticks);
+            health.tick();
+            health.heard_frame();
+            assert_eq!(health.verdict(demand, None), Verdict::Keep);
+            if health.verdict(demand, Some(health.now)) == Verdict::Slow {
+                return ticks;
             }
         }
         panic!("the link waits for ever");
     }
 
     #[test]
-    fn pings_and_patience_follow_the_demand() {
-        for (demand, ping, give_up) in [
-            (Demand::Busy, 2, 9),
-            (Demand::BusyAlone, 2, 61),
-            (Demand::Idle, 20, 61),
-        ] {
-            let mut health = greeted_after(0);
-            assert_eq!(next(&mut health, demand, 0), (Verdict::Ping, ping));
-            health.heard_frame();
-            assert_eq!(next(&mut health, demand, 0), (Verdict::Ping, ping));
-            assert_eq!(next(&mut health, demand, 0), (Verdict::GiveUp, give_up));
-        }
-    }
-
-    #[test]
-    fn distance_and_large_shares_earn_more_time() {
-        for (connect, names, give_up) in [(6, 0, 12), (50, 0, 17), (0, 10_000, 14)] {
-            let mut health = greeted_after(connect);
-            next(&mut health, Demand::Busy, names);
-            let verdict = next(&mut health, Demand::Busy, names);
-            assert_eq!(verdict, (Verdict::GiveUp, give_up));
-        }
+    fn distance_large_shares_and_idleness_earn_more_time() {
+        assert_eq!(ticks_until_slow(0, 0, Demand::Busy), 9);
+        assert_eq!(ticks_until_slow(6, 0, Demand::Busy), 12);
+        assert_eq!(ticks_until_slow(50, 0, Demand::Busy), 17);
+        assert_eq!(ticks_until_slow(0, 10_000, Demand::Busy), 14);
+        assert_eq!(ticks_until_slow(0, 0, Demand::Idle), 61);
     }
 
     #[test]
     fn a_node_that_never_says_hello_is_given_up_unpinged() {
-        let mut health = Health::new();
-        health.heard_frame();
-        assert_eq!(next(&mut health, Demand::Busy, 0), (Verdict::GiveUp, 9));
+        let mut health = Health::new(0);
+        for _ in 0..=PATIENCE {
+            health.tick();
+            assert!(!health.is_ping_due(Demand::Busy));
+        }
+        assert_eq!(health.verdict(Demand::Busy, Some(1)), Verdict::Slow);
     }
 
     #[test]
-    fn part_of_a_frame_counts_only_when_it_grows() {
-        let mut health = greeted_after(0);
-        for bytes in [5, 6] {
-            health.heard_part(bytes);
-            assert_eq!(next(&mut health, Demand::Busy, 0), (Verdict::Ping, 2));
+    fn part_of_a_frame_ends_a_stall_only_when_it_grows() {
+        let mut health = Health::new(0);
+        health.heard_part(5);
+        for _ in 0..=PATIENCE {
+            health.tick();
         }
+        health.heard_part(5);
+        assert!(health.is_stalled());
         health.heard_part(6);
-        assert_eq!(next(&mut health, Demand::Busy, 0), (Verdict::GiveUp, 9));
+        assert!(!health.is_stalled());
     }
 
     #[test]

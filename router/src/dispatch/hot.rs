@@ -77,6 +77,13 @@ impl HotAnswers {
         }
     }
 
+    /// Drops every answer.
+    pub(super) fn clear(&mut self) {
+        for entry in self.pairs.as_flattened_mut() {
+            entry.until_micros = 0;
+        }
+    }
+
     /// Keeps the reply to a query that was sent at `asked`, if there is room. It serves the clients
     /// that share the first `scope` bits of their address with `client`.
     pub(super) fn store(

@@ -80,6 +80,10 @@ pub enum LinkError {
     Closed,
     /// The node did not answer a ping or the hello in time.
     Silent,
+    /// Another connection to the node takes this one's place.
+    Replaced,
+    /// The process at the node's address is not the one in the table.
+    WrongProcess,
     /// The node has left the table, and nothing is open on its link.
     Unused,
     /// The node sent bytes that are not a frame.
@@ -100,7 +104,9 @@ impl fmt::Display for LinkError {
             Self::Io(error) => return error.fmt(f),
             Self::BadFrame(error) => return error.fmt(f),
             Self::Closed => "the node closed it",
-            Self::Silent => "the node is silent",
+            Self::Silent => "the node is silent or slow",
+            Self::Replaced => "another connection takes its place",
+            Self::WrongProcess => "another process than the table's is at the node's address",
             Self::Unused => "the node has left the table",
             Self::Foreign => "the node is of another cluster, or speaks another version",
             Self::OutOfTurn => "a frame out of turn",

@@ -4,15 +4,22 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use shardns_cluster::Table;
+use shardns_proto::dns::Name;
+use shardns_proto::grpc::Shared;
+use shardns_proto::link::OnMiss;
 use shardns_server::clock::Now;
 use shardns_server::observe::Counter;
 use slab::Slab;
 
-use super::choice;
-use super::health::Verdict;
+use super::attempt::Attempt;
+use super::choice::choose_node;
+use super::fetches::Fetches;
+use super::flushes::Flushes;
+use super::health::{Demand, Verdict};
 use super::interface::{Action, LinkCounts, LinkError, LinkId, Sink};
 use super::link::Link;
 use super::peer::{Outage, Peer};
+use super::review::Replier;
 
 pub(super) struct Links<R, O> {
     cluster: String,
@@ -20,9 +27,12 @@ pub(super) struct Links<R, O> {
     table: Arc<Table>,
     /// One for each node of the table, in its order.
     peers: Vec<Peer>,
-    /// At most one for each peer, and those of former peers until nothing is open on them.
+    /// One in use and at most 7 connecting for each peer, and those of former peers until nothing is open on them.
     links: Slab<Link<R, O>>,
     next_serial: u64,
+    ticks: u64,
+    pub(super) fetches: Fetches,
+    pub(super) flushes: Flushes,
     /// The driver empties this after each event, which adds at most 2 actions for each link.
     actions: VecDeque<Action<O>>,
 }
@@ -36,14 +46,71 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
             peers: Vec::new(),
             links: Slab::new(),
             next_serial: 0,
+            ticks: 0,
+            fetches: Fetches::default(),
+            flushes: Flushes::default(),
             actions: VecDeque::new(),
         }
     }
 
-    /// The index of the node to ask for the name with this hash.
+    /// The index of the node to ask for `name`, which has this hash.
+    ///
+    /// A node that has missed a flush of the name is never chosen. One that is on trial, or that
+    /// `attempt` has reason to avoid, is chosen only for want of another.
     #[inline]
-    pub(super) fn choose(&self, hash: u64) -> Option<usize> {
-        choice::choose_node(&self.table, hash, |node| self.peers[node].route().is_some())
+    pub(super) fn choose(&self, name: &Name, hash: u64, attempt: Attempt) -> Option<usize> {
+        if !attempt.is_allowed() {
+            return None;
+        }
+        let usable = |node: usize| self.route(node).filter(|link| !link.is_outdated_for(name));
+        let is_other = |link: &Link<R, O>| Some(link.instance) != attempt.left();
+        let is_good = |link: &Link<R, O>| {
+            let needs_fetch = attempt.left().is_some();
+            let may_fail =
+                needs_fetch && (!is_other(link) || self.fetches.is_suspect(link.instance));
+            !may_fail && !link.health.is_on_trial()
+        };
+        choose_node(&self.table, hash, |node| usable(node).is_some_and(is_good))
+            .or_else(|| choose_node(&self.table, hash, |node| usable(node).is_some_and(is_other)))
+            .or_else(|| choose_node(&self.table, hash, |node| usable(node).is_some()))
+    }
+
+    /// What a chosen node is to do about the names of `attempt` that it does not hold.
+    #[inline]
+    pub(super) fn on_miss(&self, node: usize, attempt: Attempt) -> OnMiss {
+        let has_no_upstream = self
+            .fetches
+            .has_no_upstream(self.table.nodes()[node].instance);
+        let can_decline = || self.route(node).is_some_and(Link::is_identified);
+        if has_no_upstream && attempt.left().is_none() && can_decline() {
+            OnMiss::Decline
+        } else {
+            OnMiss::Fetch
+        }
+    }
+
+    /// The node at the other end of a link.
+    pub(super) fn replier(&mut self, id: LinkId) -> Result<Replier, LinkError> {
+        let instance = self.get(id)?.instance;
+        let mut routes = (0..self.peers.len()).filter_map(|node| self.route(node));
+        let has_peers = routes.any(|link| link.instance != instance);
+        Ok(Replier {
+            instance,
+            has_peers,
+        })
+    }
+
+    /// Like [`Self::get`], for a caller that also needs the record of fetches.
+    pub(super) fn with_fetches(
+        &mut self,
+        id: LinkId,
+    ) -> Result<(&mut Link<R, O>, &mut Fetches), LinkError> {
+        self.get(id)?;
+        Ok((&mut self.links[id.slot], &mut self.fetches))
+    }
+
+    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Link<R, O>> {
+        self.links.iter_mut().map(|(_, link)| link)
     }
 
     /// The link to a chosen node, unless it has reached `limits.link_queue`.
@@ -68,36 +135,94 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
     pub(super) fn set_table(&mut self, table: Arc<Table>) {
         let old_table = std::mem::replace(&mut self.table, table.clone());
         let old_peers = std::mem::take(&mut self.peers);
-        for (_, link) in &mut self.links {
-            link.node = None;
-        }
+        let mut new_indexes = vec![None; old_peers.len()];
+        let mut carried = Vec::new();
         for (node, member) in table.nodes().iter().enumerate() {
             let known = old_table.index_of(&member.name);
-            let peer = match known.and_then(|old| old_peers[old].carried_on_as(member)) {
+            let peer = known.and_then(|old| old_peers[old].carried_on_as(member));
+            if let Some(old) = known
+                && peer.is_some()
+            {
+                new_indexes[old] = Some(node);
+            }
+            carried.push(peer);
+        }
+        for link in self.iter_mut() {
+            link.node = link.node.and_then(|old| new_indexes[old]);
+        }
+        for (node, member) in table.nodes().iter().enumerate() {
+            let peer = match carried[node] {
                 Some(peer) => peer,
                 None if member.is_live() => Peer::live(member, self.connect(node)),
                 None => Peer::dead(member),
             };
-            if let Some(id) = peer.link() {
-                self.links[id.slot].node = Some(node);
-            }
             self.peers.push(peer);
         }
+        self.fetches.set_table(&table);
+        self.flushes.set_table(&table);
+        self.compare_flushes();
         self.report();
     }
 
-    /// Takes a node's hello. From then on its link takes queries.
-    pub(super) fn receive_hello(&mut self, id: LinkId, cluster: &[u8]) -> Result<(), LinkError> {
-        if cluster != self.cluster.as_bytes() {
-            return Err(LinkError::Foreign);
-        }
+    pub(super) fn is_own_cluster(&self, cluster: &[u8]) -> bool {
+        cluster == self.cluster.as_bytes()
+    }
+
+    /// Takes a node's hello. From then on its link takes queries, unless the node has one that works.
+    /// It returns the node's other links, which are to be closed.
+    pub(super) fn greet(&mut self, id: LinkId) -> Result<Vec<LinkId>, LinkError> {
         let link = self.get(id)?;
         link.health.heard_hello();
-        if let Some(node) = link.node {
-            self.peers[node].link_greeted(id);
+        let Some(node) = link.node else {
+            return Ok(Vec::new());
+        };
+        let works = |link: &Link<R, O>| link.health.is_up() && !link.health.is_stalled();
+        if self
+            .route(node)
+            .is_some_and(|link| link.id != id && works(link))
+        {
+            return Err(LinkError::Replaced);
+        }
+        let peer = &mut self.peers[node];
+        peer.link_greeted(id);
+        if peer.needs_trial() {
+            self.links[id.slot].start_trial();
+        } else {
+            peer.trust();
         }
         self.report();
+        let others = self
+            .iter_mut()
+            .filter(|link| link.node == Some(node) && link.id != id);
+        Ok(others.map(|link| link.id).collect())
+    }
+
+    /// Takes the flushes that a link's node has applied.
+    pub(super) fn receive_flushes(
+        &mut self,
+        id: LinkId,
+        log: Shared,
+        now: Now,
+    ) -> Result<(), LinkError> {
+        let link = self.get(id)?;
+        let instance = link.instance;
+        if link.health.is_up() {
+            self.flushes.heard_new(instance, log, now);
+            self.links[id.slot].unflushed = self.flushes.missed_by(instance);
+        } else {
+            self.flushes.heard_all(instance, &log);
+            self.compare_flushes();
+        }
         Ok(())
+    }
+
+    /// Holds every node to the flushes that have had time to reach it.
+    pub(super) fn settle_flushes(&mut self, now: Now) {
+        let before = self.flushes.generation();
+        self.flushes.settle(now);
+        if self.flushes.generation() != before {
+            self.compare_flushes();
+        }
     }
 
     /// Ends a link and returns it, so that what is open on it can be sent elsewhere.
@@ -105,7 +230,7 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
         self.get(id).ok()?;
         let link = self.links.remove(id.slot);
         if let Some(node) = link.node
-            && self.peers[node].link_failed(now) == Outage::New
+            && self.peers[node].link_failed(id, error, now) == Outage::New
         {
             let member = &self.table.nodes()[node];
             Counter::Failovers.add();
@@ -124,25 +249,58 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
 
     /// Counts a tick on every link, and returns the links that are to be closed.
     pub(super) fn check_health(&mut self) -> Vec<(LinkId, LinkError)> {
-        let links = self.links.iter();
-        let links_up = links.filter(|(_, link)| link.health.is_up()).count();
-        let mut over = Vec::new();
-        for (_, link) in &mut self.links {
-            if link.node.is_none() && link.open() == 0 {
-                over.push((link.id, LinkError::Unused));
-            } else if link.tick(links_up) == Verdict::GiveUp {
-                over.push((link.id, LinkError::Silent));
+        self.ticks += 1;
+        let mut is_any_in_doubt = false;
+        let mut path_worked_at = None;
+        for link in self.iter_mut() {
+            link.health.tick();
+            let matters = link.health.is_up() || link.demand() == Demand::Busy;
+            is_any_in_doubt |= matters && link.health.is_in_doubt();
+            if link.node.is_some() {
+                path_worked_at = path_worked_at.max(link.health.path_worked_at());
             }
         }
+        let mut over = Vec::new();
+        let mut lost = None;
+        for (_, link) in &mut self.links {
+            if link.node.is_none() && link.awaited() == 0 {
+                over.push((link.id, LinkError::Unused));
+                continue;
+            }
+            let demand = link.demand();
+            let is_unheard = demand == Demand::Idle && link.health.has_never_answered();
+            match link.health.verdict(demand, path_worked_at) {
+                Verdict::Keep if !is_unheard => {}
+                Verdict::Keep | Verdict::Slow => over.push((link.id, LinkError::Silent)),
+                Verdict::Lost => lost = Some((link.id, LinkError::Silent)),
+            }
+            link.ping_if_due(if is_any_in_doubt {
+                Demand::Busy
+            } else {
+                demand
+            });
+            if let Some(node) = link.node
+                && link.health.is_up()
+                && !link.health.is_on_trial()
+            {
+                self.peers[node].trust();
+            }
+        }
+        // The last links go one at a time.
+        over.extend(lost);
         over
     }
 
-    /// Connects again to each live node whose back-off is over.
+    /// Connects to each node that lacks a link or whose link has stalled, once its back-off is over.
     pub(super) fn reconnect(&mut self, now: Now) {
         for node in 0..self.peers.len() {
-            if self.peers[node].reconnect_at().is_some_and(|at| at <= now) {
-                let id = self.connect(node);
-                self.peers[node].reconnecting(id);
+            let peer = &self.peers[node];
+            let is_stalled = self
+                .route(node)
+                .is_some_and(|link| link.health.is_stalled());
+            if (is_stalled || peer.reconnect_at().is_some()) && peer.may_connect(now) {
+                self.connect(node);
+                self.peers[node].connecting(now);
             }
         }
     }
@@ -162,9 +320,23 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
         self.peers.len()
     }
 
-    /// The number of queries and shares that are open on all links.
+    /// The number of queries and shares that clients wait for, on all links.
     pub(super) fn open(&self) -> usize {
-        self.links.iter().map(|(_, link)| link.open()).sum()
+        self.links.iter().map(|(_, link)| link.awaited()).sum()
+    }
+
+    /// The link that takes a node's queries.
+    #[inline]
+    fn route(&self, node: usize) -> Option<&Link<R, O>> {
+        Some(&self.links[self.peers[node].route()?.slot])
+    }
+
+    fn compare_flushes(&mut self) {
+        for (_, link) in &mut self.links {
+            if link.is_identified() && link.node.is_some() {
+                link.unflushed = self.flushes.missed_by(link.instance);
+            }
+        }
     }
 
     fn connect(&mut self, node: usize) -> LinkId {
@@ -174,11 +346,12 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
         };
         self.next_serial += 1;
         let outbox = O::default();
-        let link = Link::new(id, node, &self.cluster, outbox.clone());
+        let member = &self.table.nodes()[node];
+        let link = Link::new(id, node, member, &self.cluster, outbox.clone(), self.ticks);
         self.links.insert(link);
         self.actions.push_back(Action::Connect {
             link: id,
-            address: self.table.nodes()[node].link,
+            address: member.link,
             outbox,
         });
         id

@@ -3,20 +3,30 @@
 //! This module is public so that a simulation can drive the real logic. It has no stable interface.
 //! Start at [`Dispatcher`].
 
+mod attempt;
 mod batch;
 mod choice;
 mod dispatcher;
 #[cfg(test)]
+mod fake_cluster;
+#[cfg(test)]
 mod fakes;
+#[cfg(test)]
+mod fault_tests;
+mod fetches;
+mod flushes;
 mod health;
 mod hot;
 mod interface;
 mod link;
 mod links;
 mod peer;
+mod requests;
+mod review;
 #[cfg(test)]
 mod tests;
 
 pub use dispatcher::Dispatcher;
 pub use health::TICK;
 pub use interface::{Action, LinkCounts, LinkError, LinkId, Settings, Sink};
+pub use requests::QUERY_DEADLINE;

@@ -7,12 +7,16 @@ use shardns_cluster::Member;
 use shardns_server::clock::Now;
 
 use super::health::TICK;
-use super::interface::LinkId;
+use super::interface::{LinkError, LinkId};
 
 /// The first back-off. It is no shorter than a tick, so it never ends before the driver next wakes.
 const FIRST_RETRY: Duration = TICK;
 /// The back-off doubles up to this, so a node that is back is in use within a second.
 const LAST_RETRY: Duration = Duration::from_secs(1);
+
+/// A connection that has not been answered gets another beside it after this long, because TCP's own
+/// retries come ever more seldom.
+const NEXT_CONNECTION: Duration = Duration::from_millis(500);
 
 /// A node's process. It is connected to for as long as the table holds it as live.
 #[derive(Clone, Copy)]
@@ -20,23 +24,16 @@ pub(super) struct Peer {
     instance: u64,
     address: SocketAddr,
     is_live: bool,
-    state: State,
+    /// The link that takes queries. One that follows a failure takes none before the node's hello.
+    route: Option<LinkId>,
+    /// No connection is made before this time.
+    connect_at: Now,
     /// The back-off after the next failure.
     retry: Duration,
-    /// Whether a failure has been reported since the node last said hello.
+    /// Whether a failure has been reported since the node was last trusted.
     is_reported: bool,
-}
-
-#[derive(Clone, Copy)]
-enum State {
-    /// The link takes queries.
-    Routed(LinkId),
-    /// The link follows one that failed, so it takes no queries before the node's hello.
-    Reconnecting(LinkId),
-    /// There is no link, and none is made before this time.
-    BackingOff(Now),
-    /// There has never been a link.
-    Unlinked,
+    /// Whether a link has been too slow since the node was last trusted.
+    needs_trial: bool,
 }
 
 /// What the failure of a link means to an operator.
@@ -53,7 +50,7 @@ impl Peer {
     pub(super) fn live(member: &Member, link: LinkId) -> Self {
         Self {
             is_live: true,
-            state: State::Routed(link),
+            route: Some(link),
             ..Self::dead(member)
         }
     }
@@ -63,7 +60,9 @@ impl Peer {
             instance: member.instance,
             address: member.link,
             is_live: false,
-            state: State::Unlinked,
+            route: None,
+            connect_at: Now::default(),
+            needs_trial: false,
             retry: FIRST_RETRY,
             is_reported: false,
         }
@@ -82,40 +81,47 @@ impl Peer {
     /// The link that takes this node's queries.
     #[inline]
     pub(super) fn route(&self) -> Option<LinkId> {
-        match self.state {
-            State::Routed(link) => Some(link),
-            _ => None,
-        }
+        self.route
     }
 
-    /// The link to this node, whether or not it takes queries.
-    pub(super) fn link(&self) -> Option<LinkId> {
-        match self.state {
-            State::Routed(link) | State::Reconnecting(link) => Some(link),
-            State::BackingOff(_) | State::Unlinked => None,
-        }
+    pub(super) fn needs_trial(&self) -> bool {
+        self.needs_trial
     }
 
-    /// When to make a new link, if one is wanted.
+    /// When to make a new link, if the node lacks one and should have one.
     pub(super) fn reconnect_at(&self) -> Option<Now> {
-        match self.state {
-            State::BackingOff(until) if self.is_live => Some(until),
-            _ => None,
-        }
+        (self.is_live && self.route.is_none()).then_some(self.connect_at)
     }
 
-    pub(super) fn reconnecting(&mut self, link: LinkId) {
-        self.state = State::Reconnecting(link);
+    pub(super) fn may_connect(&self, now: Now) -> bool {
+        self.connect_at <= now
+    }
+
+    pub(super) fn connecting(&mut self, now: Now) {
+        self.connect_at = now + NEXT_CONNECTION;
     }
 
     pub(super) fn link_greeted(&mut self, link: LinkId) {
-        self.state = State::Routed(link);
-        self.retry = FIRST_RETRY;
-        self.is_reported = false;
+        self.route = Some(link);
     }
 
-    pub(super) fn link_failed(&mut self, now: Now) -> Outage {
-        self.state = State::BackingOff(now + self.retry);
+    /// Notes that the node's link is up and not on trial.
+    pub(super) fn trust(&mut self) {
+        self.retry = FIRST_RETRY;
+        self.is_reported = false;
+        self.needs_trial = false;
+    }
+
+    pub(super) fn link_failed(&mut self, link: LinkId, error: &LinkError, now: Now) -> Outage {
+        let is_timeout = matches!(error, LinkError::Silent);
+        if self.route == Some(link) {
+            self.route = None;
+            self.needs_trial |= is_timeout;
+        } else if is_timeout || self.route.is_some() {
+            // A later connection is under way, or has succeeded.
+            return Outage::Known;
+        }
+        self.connect_at = now + self.retry;
         self.retry = LAST_RETRY.min(self.retry * 2);
         if !self.is_live || self.is_reported {
             return Outage::Known;
@@ -139,14 +145,21 @@ mod tests {
     fn the_back_off_doubles_and_an_outage_is_reported_once() {
         let mut peer = Peer::live(&member(0, Live), LINK);
         for _ in 0..2 {
-            assert_eq!(peer.link_failed(START), Outage::New);
+            assert_eq!(
+                peer.link_failed(LINK, &LinkError::Closed, START),
+                Outage::New
+            );
             for millis in [50, 100, 200, 400, 800, 1000, 1000] {
                 assert_eq!(peer.reconnect_at(), Some(Now::from_millis(millis)));
-                peer.reconnecting(LINK);
+                peer.connecting(START);
                 assert_eq!(peer.route(), None);
-                assert_eq!(peer.link_failed(START), Outage::Known);
+                assert_eq!(
+                    peer.link_failed(LINK, &LinkError::Closed, START),
+                    Outage::Known
+                );
             }
             peer.link_greeted(LINK);
+            peer.trust();
         }
     }
 
@@ -155,7 +168,10 @@ mod tests {
         let peer = Peer::live(&member(0, Live), LINK);
         let mut peer = peer.carried_on_as(&member(0, Dead)).unwrap();
         assert_eq!(peer.route(), Some(LINK));
-        assert_eq!(peer.link_failed(START), Outage::Known);
+        assert_eq!(
+            peer.link_failed(LINK, &LinkError::Closed, START),
+            Outage::Known
+        );
         assert_eq!(peer.reconnect_at(), None);
         assert!(peer.carried_on_as(&member(0, Live)).is_none());
     }

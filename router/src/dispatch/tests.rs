@@ -13,14 +13,15 @@ use shardns_server::limits::Budget;
 use shardns_server::observe::Counter;
 use shardns_server::stream::Step;
 
-use super::dispatcher::{Dispatcher, MAX_TRIES};
+use super::attempt::MAX_TRIES;
+use super::dispatcher::Dispatcher;
 use super::fakes::{Mailbox, answer, client, first, query, request, second, table, written};
 use super::health::TICK;
 use super::interface::{Action, LinkCounts, LinkError, LinkId, Settings};
 
 const NAME: &str = "example.test";
 const HELLO: Frame<'_> = Frame::Hello {
-    version: link::VERSION,
+    version: link::FIRST_VERSION,
     cluster: b"test",
 };
 
@@ -74,21 +75,6 @@ fn a_full_link_refuses_until_a_reply_makes_room() {
 }
 
 #[test]
-fn a_silent_node_is_given_up_but_not_for_a_pause_of_the_router() {
-    let mut rig = Rig::new(2, 10);
-    rig.ask();
-    let silent = rig.take_one().node;
-    rig.tick_after(Duration::from_secs(60));
-    for _ in 0..9 {
-        rig.tick_after(TICK);
-    }
-    assert!(rig.take_sent().is_empty());
-    rig.tick_after(TICK);
-    assert!(!rig.links.contains_key(&silent));
-    assert_ne!(rig.take_one().node, silent);
-}
-
-#[test]
 fn a_failed_node_is_asked_again_after_its_back_off_and_hello() {
     let mut rig = Rig::new(2, 10);
     rig.ask();
@@ -127,7 +113,7 @@ fn a_node_that_has_left_finishes_what_is_open() {
 #[test]
 fn a_frame_that_makes_no_sense_ends_the_link() {
     let foreign = Frame::Hello {
-        version: link::VERSION,
+        version: link::FIRST_VERSION,
         cluster: b"other",
     };
     let unasked = Frame::Reply {
@@ -210,7 +196,11 @@ impl Rig {
         rig.dispatcher.set_table(table(&vec![Live; nodes]));
         rig.perform_actions();
         for node in 0..nodes {
-            let hello = written(|out| HELLO.write(out));
+            let hello = Frame::Hello {
+                version: link::VERSION,
+                cluster: b"test",
+            };
+            let hello = written(|out| hello.write(out));
             assert_eq!(rig.links[&node].outbox.take(), [hello]);
             rig.say(node, HELLO);
         }
