@@ -254,7 +254,9 @@ impl Restoring {
             };
             let is_usable = record.expires > usable_since
                 && settings.accepts(&record, Source::from_wire(source));
-            if is_usable && self.loader.add(&record, now) {
+            if is_usable
+                && settings.within_bounds(&record, now, |record| self.loader.add(record, now))
+            {
                 self.loaded += 1;
             } else {
                 self.dropped += 1;

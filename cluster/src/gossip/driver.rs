@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use shardns_proto::grpc::envelope::Body;
 use shardns_proto::grpc::gossip_client::GossipClient;
-use shardns_proto::grpc::{Envelope, HelloReply, HelloRequest, Receipt};
+use shardns_proto::grpc::{Envelope, HelloReply, HelloRequest, Recipient};
 use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -426,7 +426,7 @@ impl Gossip {
         Ok(member.name)
     }
 
-    async fn post(&self, message: Outgoing) -> Result<Receipt, Status> {
+    async fn post(&self, message: Outgoing) -> Result<Recipient, Status> {
         let envelope = Envelope {
             cluster: self.cluster.clone(),
             from: self.address.to_string(),

@@ -1,51 +1,36 @@
-//! Runs the passes through the cache that [`Progress`] asks for.
+//! Runs [`Progress`] and [`Proposal`] on the real clock and network.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
-use shardns_cache::{Cursor, Millis, Record, Verdict};
-use shardns_cluster::{Member, Table, describe};
-use shardns_proto::grpc::PrepareRequest;
-use shardns_proto::grpc::handoff_client::HandoffClient;
-use shardns_server::clock::Now;
+use parking_lot::Mutex;
+use shardns_cluster::Member;
+use shardns_proto::grpc::prepare_reply::Readiness;
+use shardns_proto::grpc::{Entries, PrepareRequest, Receipt};
+use shardns_server::clock::{Now, sleep_until};
 use shardns_server::config;
-use tokio::sync::Mutex;
-use tokio::time::{sleep, timeout};
+use tokio::sync::Notify;
+use tokio::task::{JoinSet, yield_now};
+use tokio::time::sleep;
 use tonic::Status;
 
-use super::plan::{Move, Plan};
-use super::progress::{Missed, Progress, Task};
-use super::transfer::{Rate, Transfer};
+use super::progress::{Next, Progress, Situation, check_instance};
+use super::proposal::{Ask, Proposal, Standing};
+use super::transfer;
 use crate::peers::Peers;
-use crate::phase::{Lifecycle, Phase};
+use crate::phase::Lifecycle;
 use crate::resolve::Store;
 
-/// How soon an entry that has become popular gets its copy.
-const COPY_EVERY: Duration = Duration::from_millis(250);
-const PREPARE_TRIES: usize = 3;
-const PREPARE_PAUSE: Duration = Duration::from_millis(250);
-/// The cache rounds times down, by less than this.
-const ROUNDING: Millis = 1000;
-
-/// Whether the table that a pass is for is in force yet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Timing {
-    /// Entries go to their coming owners, and nothing is copied or taken over.
-    AheadOfChange,
-    AfterChange,
-}
+/// How often a caller that waits for the hand-off looks at it.
+const POLL: Duration = Duration::from_millis(20);
 
 pub(crate) struct Mover {
     store: Arc<Store>,
     peers: Arc<Peers>,
     lifecycle: Lifecycle,
-    name: String,
-    grace: Duration,
-    makes_copies: bool,
-    rate: Rate,
-    /// It is held for a whole pass, so that one runs at a time.
     progress: Mutex<Progress>,
+    /// Wakes the loop after an event that it did not cause.
+    event: Notify,
 }
 
 impl Mover {
@@ -56,183 +41,150 @@ impl Mover {
         config: &config::Cluster,
     ) -> Self {
         Self {
-            name: peers.gossip.me().name,
             store,
             peers,
             lifecycle,
-            grace: config.drain_grace.0,
-            makes_copies: config.standby_percent > 0,
-            rate: Rate::new(config.handoff_per_second),
-            progress: Mutex::default(),
+            progress: Mutex::new(Progress::new(config)),
+            event: Notify::new(),
         }
     }
 
-    /// Follows the table for as long as the node serves.
+    /// Sends what there is to send, for as long as the process runs.
     pub(crate) async fn run(self: Arc<Self>) {
         let mut changes = self.peers.gossip.changes();
         loop {
-            self.catch_up().await;
-            // A change and the passing of time call for the same.
-            let _ = timeout(COPY_EVERY, changes.changed()).await;
+            match self.with(Progress::poll) {
+                Next::Send {
+                    number,
+                    peer,
+                    message,
+                } => {
+                    let mover = self.clone();
+                    tokio::spawn(async move {
+                        let result = transfer::put(&mover.peers, &peer, message).await;
+                        mover.progress.lock().sent(number, result, Now::read());
+                        mover.event.notify_one();
+                    });
+                    yield_now().await;
+                }
+                Next::Continue => yield_now().await,
+                Next::Wait(until) => tokio::select! {
+                    () = sleep_until(until) => {}
+                    () = self.event.notified() => {}
+                    _ = changes.changed() => {}
+                },
+            }
         }
     }
 
-    /// Sends away the entries that a node which has left has fetched `since` it did so.
-    pub(crate) async fn send_latecomers(&self, since: Now) {
-        self.catch_up().await;
-        let table = self.peers.gossip.view().table.clone();
-        let no_table = Table::default();
-        let plan = Plan::new(&no_table, &table, &self.name, &Missed::new());
-        self.pass(&plan, Some(since), Timing::AheadOfChange).await;
+    /// Stores one message of another node's hand-off.
+    pub(crate) fn receive(&self, message: &Entries) -> Result<Receipt, Status> {
+        self.with(|progress, situation| progress.receive(message, situation))
+    }
+
+    /// Answers a proposer's call about `change`.
+    pub(crate) async fn prepare(
+        &self,
+        change: &Member,
+        request: &PrepareRequest,
+    ) -> Result<Readiness, Status> {
+        check_instance(request.instance, &self.peers.gossip.me())?;
+        if request.instance != 0 {
+            return Ok(self.readiness(change, Some(request.table)));
+        }
+        // A node of version 0.1 calls once, and takes the reply to mean that all is sent.
+        while self.readiness(change, None) != Readiness::Ready {
+            sleep(POLL).await;
+        }
+        Ok(Readiness::ReadyForGood)
     }
 
     /// Has every live node, this one too, send its entries where they will belong once `change` is made.
-    pub(crate) async fn prepare_all(&self, change: &Member) {
+    /// The caller is to make the change as soon as this returns. An error names the nodes that were not
+    /// ready by the deadline.
+    pub(crate) async fn propose(
+        self: &Arc<Self>,
+        change: Member,
+        deadline: Now,
+    ) -> Result<(), String> {
         let gossip = &self.peers.gossip;
+        let mut proposal = Proposal::new(change, gossip.me().state, deadline, Now::read());
+        let mut changes = gossip.changes();
+        let mut calls = JoinSet::new();
+        loop {
+            if self.with(|progress, situation| progress.has_no_heirs(situation)) {
+                return Ok(());
+            }
+            match proposal.poll(&gossip.view().table, Now::read()) {
+                Standing::Ask(ask) => {
+                    let number = ask.number;
+                    let call = self.clone().ask(ask, proposal.change().clone());
+                    calls.spawn(async move { (number, call.await) });
+                }
+                Standing::Wait(until) => tokio::select! {
+                    () = sleep_until(until) => {}
+                    _ = changes.changed() => {}
+                    Some(Ok((number, readiness))) = calls.join_next() => {
+                        proposal.answered(number, readiness, Now::read());
+                    }
+                },
+                Standing::Ready => {
+                    for node in proposal.unready() {
+                        tracing::warn!(%node, "a node cannot be reached, so its entries move after the change");
+                    }
+                    return Ok(());
+                }
+                Standing::OutOfTime => return Err(proposal.unready().join(", ")),
+            }
+        }
+    }
+
+    /// Starts to send this node's own entries away, those that have been fetched since the last call too.
+    pub(crate) fn leave(&self) {
+        self.progress.lock().leave();
+        self.event.notify_one();
+    }
+
+    /// Waits until every owner that can be reached has been sent its entries.
+    pub(crate) async fn finish(&self) {
+        while !self.with(|progress, situation| progress.is_done(situation)) {
+            sleep(POLL).await;
+        }
+    }
+
+    /// The number of entries and copies that wait to be sent.
+    pub(crate) fn queued(&self) -> usize {
+        self.progress.lock().queued()
+    }
+
+    async fn ask(self: Arc<Self>, ask: Ask, change: Member) -> Option<Readiness> {
+        let gossip = &self.peers.gossip;
+        if ask.peer.instance == gossip.me().instance {
+            return Some(self.readiness(&change, Some(ask.table)));
+        }
         let request = PrepareRequest {
             cluster: gossip.cluster().into(),
             change: Some(change.to_wire()),
+            instance: ask.peer.instance,
+            table: ask.table,
         };
-        let ask = async |peer: &Member| {
-            let result = if peer.name == self.name {
-                self.prepare(change.clone()).await
-            } else {
-                let mut client = HandoffClient::new(self.peers.channel(peer));
-                client.prepare(request.clone()).await.map(drop)
-            };
-            if let Err(status) = result {
-                self.peers.forget(peer);
-                tracing::warn!(node = %peer.name, error = %describe(&status), "a node did not hand all its entries over");
-            }
+        transfer::prepare(&self.peers, &ask.peer, request).await
+    }
+
+    fn readiness(&self, change: &Member, table: Option<u64>) -> Readiness {
+        self.event.notify_one();
+        self.with(|progress, situation| progress.prepare(change, table, situation))
+    }
+
+    fn with<R>(&self, act: impl FnOnce(&mut Progress, &Situation<'_>) -> R) -> R {
+        let gossip = &self.peers.gossip;
+        let situation = Situation {
+            store: &self.store,
+            me: &gossip.me(),
+            table: &gossip.view().table,
+            phase: self.lifecycle.phase(),
+            now: Now::read(),
         };
-        let view = gossip.view();
-        join_all(view.base.iter().filter(|row| row.is_live()).map(ask)).await;
-    }
-
-    /// Sends this node's entries to the owners that they will have once `change` is made.
-    pub(crate) async fn prepare(&self, change: Member) -> Result<(), Status> {
-        let mut progress = self.progress.lock().await;
-        let since = Now::read();
-        progress.expect_change(self.grace, since);
-        let view = self.peers.gossip.view();
-        let others = view
-            .base
-            .iter()
-            .filter(|row| row.name != change.name)
-            .cloned();
-        let coming = Arc::new(Table::new(&others.chain([change.clone()]).collect()));
-        let plan = Plan::new(&progress.settled, &coming, &self.name, &Missed::new());
-        let mut missed = self.pass(&plan, None, Timing::AheadOfChange).await;
-        for _ in 1..PREPARE_TRIES {
-            let view = self.peers.gossip.view();
-            missed.retain(|name| {
-                *name == change.name || view.base.get(name).is_some_and(Member::is_live)
-            });
-            if !missed.is_empty() {
-                sleep(PREPARE_PAUSE).await;
-                let plan = Plan::new(&coming, &coming, &self.name, &missed);
-                missed = self.pass(&plan, None, Timing::AheadOfChange).await;
-            }
-        }
-        if !missed.is_empty() {
-            let names = Vec::from_iter(missed).join(", ");
-            return Err(Status::unavailable(format!("cannot reach {names}")));
-        }
-        progress.note_prepared(coming, since);
-        Ok(())
-    }
-
-    /// Does whatever the present table and the cache's changes ask for.
-    async fn catch_up(&self) {
-        let mut progress = self.progress.lock().await;
-        let table = self.peers.gossip.view().table.clone();
-        match progress.next(&table, Now::read()) {
-            Task::Settle { sent_before } => {
-                let plan = Plan::new(&progress.settled, &table, &self.name, &progress.missed);
-                let missed = self.pass(&plan, sent_before, Timing::AfterChange).await;
-                progress.note_settled(table, missed, Now::read());
-            }
-            Task::Copy => {
-                let plan = Plan::new(&table, &table, &self.name, &Missed::new());
-                let missed = self.copy_changed(&plan, &progress.missed).await;
-                progress.note_copied(missed, Now::read());
-                if self.lifecycle.phase() == Phase::Serving && progress.claim_tidy(Now::read()) {
-                    self.tidy(&plan).await;
-                }
-            }
-            Task::Nothing => {}
-        }
-    }
-
-    /// Carries out `plan`. Entries that were fetched before `sent_before` are with their owners already.
-    async fn pass(&self, plan: &Plan<'_>, sent_before: Option<Now>, timing: Timing) -> Missed {
-        let was_sent = |record: &Record<'_>| {
-            let fetched = record.expires - Millis::from(record.ttl) * 1000;
-            sent_before.is_some_and(|time| fetched < time.millis() - ROUNDING)
-        };
-        let is_in_force = timing == Timing::AfterChange;
-        let mut transfer = Transfer::new(&self.store, &self.peers, plan.to, &self.rate).await;
-        let mut cursor = Cursor::default();
-        while self
-            .store
-            .cache
-            .scan(&mut cursor, Now::read().millis(), |record| {
-                match plan.step(record) {
-                    Some(step @ Move::ToOwner(_)) if !was_sent(record) => {
-                        transfer.add(record, step)
-                    }
-                    Some(step @ Move::ToStandby(_)) if is_in_force && self.makes_copies => {
-                        transfer.add(record, step)
-                    }
-                    _ => {}
-                }
-                if record.standby && is_in_force && plan.owns(record) {
-                    Verdict::Own
-                } else {
-                    Verdict::Keep
-                }
-            })
-        {
-            transfer.pump().await;
-        }
-        let outcome = transfer.finish().await;
-        if outcome.sent > 0 {
-            tracing::info!(
-                entries = outcome.sent,
-                ahead = !is_in_force,
-                "handed entries over"
-            );
-        }
-        outcome.missed
-    }
-
-    /// What the `missed` nodes lack is sent when they are tried again.
-    async fn copy_changed(&self, plan: &Plan<'_>, missed: &Missed) -> Missed {
-        let mut transfer = Transfer::new(&self.store, &self.peers, plan.to, &self.rate).await;
-        let mut cursor = Cursor::default();
-        while self.store.cache.scan_changed(&mut cursor, |_, record| {
-            if self.makes_copies
-                && let Some(standby) = plan.standby(record)
-                && !missed.contains(&plan.to.nodes()[standby].name)
-            {
-                transfer.add(record, Move::ToStandby(standby));
-            }
-        }) {
-            transfer.pump().await;
-        }
-        transfer.finish().await.missed
-    }
-
-    async fn tidy(&self, plan: &Plan<'_>) {
-        let mut cursor = Cursor::default();
-        while self
-            .store
-            .cache
-            .scan(&mut cursor, Now::read().millis(), |record| {
-                plan.verdict(record)
-            })
-        {
-            tokio::task::coop::consume_budget().await;
-        }
+        act(&mut self.progress.lock(), &situation)
     }
 }

@@ -13,7 +13,6 @@ mod shield;
 mod store;
 
 pub(crate) use flights::Fetch;
-pub(crate) use flushed::Flushed;
 pub(crate) use outcome::{Origin, Outcome};
 pub(crate) use pipeline::{Begun, Lookup, Miss, Pipeline};
 pub(crate) use request::Request;

@@ -9,7 +9,7 @@ use super::shutdown::{Shutdown, Situation, Step};
 use crate::blocking::blocking;
 use crate::phase::Phase;
 
-/// Hands the entries over, marks this node dead, finishes what is open and saves, all within the grace.
+/// Saves, hands the entries over, marks this node dead, finishes what is open and saves again, all within the grace.
 pub(super) async fn run(parts: &Parts) {
     parts.lifecycle.advance(Phase::Draining);
     tracing::info!("shutting down");
@@ -23,15 +23,15 @@ pub(super) async fn run(parts: &Parts) {
     loop {
         match shutdown.next(situation(parts), Now::read()) {
             Step::Wait(until) => sleep_until(until).await,
+            Step::SaveFirst { deadline } => {
+                // If this takes too long, the save goes on beside the hand-off.
+                let _ = timeout(deadline.remaining(), save(parts)).await;
+            }
             Step::HandOver { deadline } => {
+                parts.mover.leave();
                 let dead = parts.gossip.me().with_state(State::Dead);
-                if timeout(deadline.remaining(), parts.mover.prepare_all(&dead))
-                    .await
-                    .is_err()
-                {
-                    tracing::warn!(
-                        "cluster.drain_grace is too short for all entries to be handed over"
-                    );
+                if let Err(unready) = parts.mover.propose(dead, deadline).await {
+                    tracing::warn!(%unready, "cluster.drain_grace is too short for all entries to be handed over");
                 }
             }
             Step::Leave(state) => {
@@ -40,13 +40,20 @@ pub(super) async fn run(parts: &Parts) {
                     .with(|membership, now| membership.set_state(state, now));
                 parts.lifecycle.advance(Phase::Drained);
             }
-            Step::SendLatecomers { since, deadline } => {
-                let sent = timeout(deadline.remaining(), parts.mover.send_latecomers(since)).await;
-                is_finished = sent.is_ok();
+            Step::SendLatecomers { deadline } => {
+                parts.mover.leave();
+                is_finished = timeout(deadline.remaining(), parts.mover.finish())
+                    .await
+                    .is_ok();
             }
             Step::Save { deadline } => {
                 let is_saved = timeout(deadline.remaining(), save(parts)).await.is_ok();
-                tracing::info!(is_finished, is_saved, "stopped");
+                tracing::info!(
+                    is_finished,
+                    is_saved,
+                    unsent = parts.mover.queued(),
+                    "stopped"
+                );
                 return;
             }
         }
@@ -58,6 +65,7 @@ fn situation(parts: &Parts) -> Situation {
     let view = parts.gossip.view();
     Situation {
         own_state: me.state,
+        saves: parts.state.is_some(),
         is_live_in_table: view.base.get(&me.name).is_some_and(Member::is_live),
         has_heirs: view
             .base

@@ -156,7 +156,6 @@ impl Parts {
             },
             handoff: HandoffService {
                 gossip: self.gossip.clone(),
-                store: self.store.clone(),
                 shields: self.shields.clone(),
                 mover: self.mover.clone(),
             },

@@ -5,6 +5,11 @@ use std::time::Duration;
 use shardns_cluster::State;
 use shardns_server::clock::Now;
 
+/// The first save keeps the entries whatever becomes of the hand-off, which starts by then at the latest.
+const SAVED_BY_PERCENT: u32 = 20;
+/// Nodes that are stopped together all have their signals within this, and then refuse each other's
+/// entries. Until then one would push out what another is about to save.
+const STOPPING_TOGETHER: Duration = Duration::from_millis(250);
 /// The hand-off may take most of the grace, since it is what keeps the cluster warm.
 const HAND_OVER_BY_PERCENT: u32 = 60;
 /// Open queries end within 4 seconds, so a node that is still busy by then has clients that keep coming.
@@ -23,6 +28,8 @@ pub(super) struct Situation {
     pub(super) own_state: State,
     /// Whether its row in the table is live. That of a removed node is not.
     pub(super) is_live_in_table: bool,
+    /// Whether it has a state directory.
+    pub(super) saves: bool,
     /// Whether any other node is live.
     pub(super) has_heirs: bool,
     /// The queries and fetches that have not ended.
@@ -33,12 +40,14 @@ pub(super) struct Situation {
 pub(super) enum Step {
     /// Serve on until then.
     Wait(Now),
+    /// Write the state directory before any entry is sent away.
+    SaveFirst { deadline: Now },
     /// Have every node send its entries where they belong once this one is dead.
     HandOver { deadline: Now },
     /// Give the node's row this state.
     Leave(State),
-    /// Send away what was fetched `since` the node left.
-    SendLatecomers { since: Now, deadline: Now },
+    /// Send away what is left, and what has been fetched since the hand-off.
+    SendLatecomers { deadline: Now },
     /// Write the state directory, and exit.
     Save { deadline: Now },
 }
@@ -46,6 +55,7 @@ pub(super) enum Step {
 #[derive(Clone, Copy)]
 enum Stage {
     Delaying,
+    SavingFirst,
     HandingOver,
     Left { at: Now, was_live: bool },
     Saving,
@@ -69,15 +79,26 @@ impl Shutdown {
 
     /// The step to take now that the last one has ended.
     pub(super) fn next(&mut self, situation: Situation, now: Now) -> Step {
+        let hands_over = situation.has_heirs && situation.is_live_in_table;
+        let all_signalled = self
+            .after(SAVED_BY_PERCENT)
+            .min(self.start + STOPPING_TOGETHER);
         match self.stage {
             Stage::Delaying if now < self.start => Step::Wait(self.start),
-            Stage::Delaying if situation.has_heirs && situation.is_live_in_table => {
+            Stage::Delaying if hands_over && situation.saves => {
+                self.stage = Stage::SavingFirst;
+                Step::SaveFirst {
+                    deadline: self.after(SAVED_BY_PERCENT),
+                }
+            }
+            Stage::SavingFirst if now < all_signalled => Step::Wait(all_signalled),
+            Stage::Delaying | Stage::SavingFirst if hands_over => {
                 self.stage = Stage::HandingOver;
                 Step::HandOver {
                     deadline: self.after(HAND_OVER_BY_PERCENT),
                 }
             }
-            Stage::Delaying | Stage::HandingOver => {
+            Stage::Delaying | Stage::SavingFirst | Stage::HandingOver => {
                 self.stage = Stage::Left {
                     at: now,
                     was_live: situation.own_state == State::Live,
@@ -99,10 +120,7 @@ impl Shutdown {
                 }
                 self.stage = Stage::Saving;
                 if situation.has_heirs && was_live {
-                    return Step::SendLatecomers {
-                        since: at,
-                        deadline,
-                    };
+                    return Step::SendLatecomers { deadline };
                 }
                 self.next(situation, now)
             }
@@ -125,6 +143,7 @@ mod tests {
     const IN_A_CLUSTER: Situation = Situation {
         own_state: State::Live,
         is_live_in_table: true,
+        saves: false,
         has_heirs: true,
         open: 0,
     };
@@ -155,7 +174,6 @@ mod tests {
             (
                 at(2250),
                 Step::SendLatecomers {
-                    since: at(2000),
                     deadline: at(10_000),
                 },
             ),
@@ -167,6 +185,19 @@ mod tests {
             ),
         ];
         assert_eq!(steps(IN_A_CLUSTER, Duration::from_secs(2)), expected);
+    }
+
+    #[test]
+    fn a_node_with_a_state_directory_saves_before_it_sends_anything() {
+        let saving = Situation {
+            saves: true,
+            ..IN_A_CLUSTER
+        };
+        let expected = [
+            (at(0), Step::SaveFirst { deadline: at(2000) }),
+            (at(250), Step::HandOver { deadline: at(6000) }),
+        ];
+        assert_eq!(steps(saving, Duration::ZERO)[..2], expected);
     }
 
     #[test]

@@ -11,7 +11,6 @@ use shardns_server::config::{Config, Reloader, Source};
 use shardns_server::listen::{self, Sockets};
 use shardns_server::observe::{self, Meter};
 use shardns_server::{Gate, Termination, Workers};
-use tokio::time::timeout;
 
 use super::parts::Parts;
 use super::warm::WarmStart;
@@ -109,6 +108,7 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
     // No client is served from a snapshot before the flushes that it missed are applied.
     parts.flusher().apply().await;
     tokio::spawn(upkeep::follow_cluster(parts.flusher()));
+    tokio::spawn(parts.mover.clone().run());
     sockets.serve(&workers);
     let introduction = Introduction::new(&config.cluster.name, &parts.gossip.me());
     link::serve(
@@ -140,7 +140,6 @@ async fn stay_live(parts: &Parts, workers: &Arc<Workers<Worker>>) -> anyhow::Res
     go_live(parts).await;
     parts.lifecycle.advance(Phase::Serving);
     tracing::info!(name = %parts.gossip.me().name, "ready");
-    tokio::spawn(parts.mover.clone().run());
     tokio::spawn(upkeep::warn_of_floods(
         parts.shields.clone(),
         parts.peers.clone(),
@@ -183,13 +182,8 @@ async fn stay_live(parts: &Parts, workers: &Arc<Workers<Worker>>) -> anyhow::Res
 async fn go_live(parts: &Parts) {
     let live = parts.gossip.me().with_state(State::Live);
     let grace = parts.config.cluster.drain_grace.0;
-    if timeout(grace, parts.mover.prepare_all(&live))
-        .await
-        .is_err()
-    {
-        tracing::warn!(
-            "cluster.drain_grace has passed; going live with the entries fetched so far"
-        );
+    if let Err(unready) = parts.mover.propose(live, Now::read() + grace).await {
+        tracing::warn!(%unready, "cluster.drain_grace has passed; going live with the entries fetched so far");
     }
     parts
         .gossip

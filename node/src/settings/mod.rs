@@ -14,8 +14,8 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use ipnet::IpNet;
-use shardns_cache::{MAX_TTL, Record, ViewId};
-use shardns_proto::dns::Name;
+use shardns_cache::{MAX_TTL, Millis, Record, ViewId};
+use shardns_proto::dns::{Answer, Name};
 use shardns_server::clock::Now;
 use shardns_server::config::Config;
 
@@ -32,6 +32,8 @@ pub(crate) struct Settings {
     pub(crate) view_names: Vec<String>,
     /// By `ViewId`. A view that a reload took away has no routes.
     views: Vec<Option<Routes>>,
+    /// A hash of all routes. While it stays the same, so does what [`Self::accepts`] says.
+    pub(crate) routes_digest: u64,
     default_source: Source,
     /// The default upstreams that reloads have replaced.
     retired: Vec<Source>,
@@ -96,6 +98,7 @@ impl Settings {
             upstreams.iter().map(|health| &health.upstream),
         )?;
         Ok(Self {
+            routes_digest: routes_digest(&view_names, &views),
             view_names,
             views,
             default_source,
@@ -161,9 +164,41 @@ impl Settings {
             return false;
         };
         let are_both_default = route.source.is_default() && source.is_default();
-        let is_alike =
-            route.source == source || (are_both_default && !self.retired.contains(&source));
-        is_alike && record.ttl <= route.bounds.max
+        route.source == source || (are_both_default && !self.retired.contains(&source))
+    }
+
+    /// Gives `use_it` an entry from elsewhere, with no TTL that is further off than this node's bounds
+    /// allow. The entry keeps its age.
+    pub(crate) fn within_bounds<R>(
+        &self,
+        record: &Record<'_>,
+        now: Millis,
+        use_it: impl FnOnce(&Record<'_>) -> R,
+    ) -> R {
+        let route = self.route(record.view, &record.question.name);
+        let (Some(route), Some(answer)) = (route, Answer::parse(record.answer)) else {
+            return use_it(record);
+        };
+        let bounds = route.bounds;
+        let bound = if answer.is_denial() {
+            bounds.max.min(bounds.max_negative)
+        } else {
+            bounds.max
+        };
+        let fetched = record
+            .expires
+            .saturating_sub(Millis::from(record.ttl) * 1000);
+        let age = (now.saturating_sub(fetched) / 1000).clamp(0, MAX_TTL.into()) as u32;
+        let Some(lowered) = answer.with_ttls_up_to(age + bound) else {
+            return use_it(record);
+        };
+        let ttl = record.ttl.min(age + bound);
+        use_it(&Record {
+            answer: &lowered,
+            ttl,
+            expires: fetched + Millis::from(ttl) * 1000,
+            ..record.clone()
+        })
     }
 
     /// The source that `record` carries when it leaves this node.
@@ -191,6 +226,18 @@ impl Settings {
         retired.drain(..excess);
         retired
     }
+}
+
+fn routes_digest(names: &[String], views: &[Option<Routes>]) -> u64 {
+    let mut digest = 0;
+    for (name, routes) in names.iter().zip(views) {
+        for route in routes.iter().flat_map(Routes::all) {
+            let key = [name.as_bytes(), &[0], route.zone.wire()].concat();
+            // The order of the zones has no meaning.
+            digest ^= xxhash_rust::xxh3::xxh3_64_with_seed(&key, route.source.to_wire());
+        }
+    }
+    digest
 }
 
 /// The number that `name` has in `names`. A new name is added.

@@ -22,6 +22,10 @@ pub(super) struct Routes {
 }
 
 impl Routes {
+    pub(super) fn all(&self) -> impl Iterator<Item = &Route> {
+        self.zones.values().chain([&self.default])
+    }
+
     /// The route of the longest zone that holds `name`.
     pub(super) fn find(&self, name: &Name) -> &Route {
         if self.zones.is_empty() {

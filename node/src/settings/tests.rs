@@ -67,14 +67,13 @@ fn a_reload_keeps_view_numbers_and_health() {
 }
 
 #[test]
-fn a_forwarded_entry_needs_the_same_upstreams_and_a_ttl_within_bounds() {
+fn a_forwarded_entry_needs_the_same_upstreams() {
     let settings = load(ROUTED, None);
     let entry = record("a.corp.example", 5);
     let source = settings.source(&entry);
     assert!(settings.accepts(&entry, source));
     assert!(!settings.accepts(&entry, source.into_default()));
     assert!(!settings.accepts(&entry, Source::from_wire(2)));
-    assert!(!settings.accepts(&record("a.corp.example", 6), source));
 }
 
 #[test]

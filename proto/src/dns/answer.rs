@@ -37,6 +37,8 @@ const NETWORK_LEN: usize = 3;
 const RUN_HEADER: usize = 8;
 /// The size of a body's fields before the positions of its TTLs.
 const BODY_HEADER: usize = 8;
+/// The offset of a run's TTL in an entry, after the flags, the two counts and the owner.
+const RUN_TTL_AT: usize = 5;
 /// The most records in a run, whose count is one byte.
 const MAX_RUN: usize = u8::MAX as usize;
 
@@ -136,6 +138,25 @@ impl<'a> Answer<'a> {
     /// The response code.
     pub fn rcode(&self) -> u16 {
         (self.flags & RCODE).into()
+    }
+
+    /// The entry with no TTL above `limit`, or `None` if it has none that is.
+    pub fn with_ttls_up_to(&self, limit: u32) -> Option<Vec<u8>> {
+        let body_at = self.bytes.len() - self.body.len();
+        let in_run = (self.flags & HAS_RUN != 0).then_some(RUN_TTL_AT);
+        let mut lowered: Option<Vec<u8>> = None;
+        for at in self.ttls().map(|at| body_at + at).chain(in_run) {
+            if be32(self.bytes, at).is_some_and(|ttl| ttl > limit) {
+                let bytes = lowered.get_or_insert_with(|| self.bytes.to_vec());
+                bytes[at..at + 4].copy_from_slice(&limit.to_be_bytes());
+            }
+        }
+        lowered
+    }
+
+    /// Whether it says that the name does not exist, or has no records at all for it.
+    pub fn is_denial(&self) -> bool {
+        self.rcode() == rcode::NXDOMAIN || self.counts.answers == 0
     }
 
     /// Whether the upstream set AD.

@@ -66,6 +66,9 @@ counters! {
     }
     "upstream_ignored" "Upstream replies that matched no query or did not parse" { UpstreamIgnored, }
     "handoff_entries" "Entries moved between nodes" { HandoffSent direction = "sent", HandoffReceived direction = "received", }
+    "handoff_refused" "Entries that another node did not take" {
+        HandoffNoRoom reason = "no_room", HandoffOtherSettings reason = "other_settings",
+    }
     "snapshots" "Attempts to save a snapshot" { SnapshotSaved result = "ok", SnapshotFailed result = "error", }
     "hot_answer_hits" "Queries that the router answered from its hot answers" { HotHits, }
     "failovers" "Links that broke or went silent" { Failovers, }

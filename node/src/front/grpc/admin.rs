@@ -12,8 +12,7 @@ use shardns_proto::grpc::{
     ClusterStatus, DumpReply, DumpRequest, Empty, FlushReply, FlushRequest, LocateRequest,
     Location, NodeRequest, StatusRequest, flush,
 };
-use shardns_server::clock::unix_millis;
-use tokio::time::timeout;
+use shardns_server::clock::{Now, unix_millis};
 use tokio_stream::StreamExt;
 use tonic::{Request, Response, Status};
 
@@ -146,13 +145,12 @@ impl Admin for AdminService {
     async fn remove(&self, request: Request<NodeRequest>) -> Reply<Empty> {
         let row = self.find(&admit(request, Role::Admin)?.message.node)?;
         let tombstone = row.with_state(State::Removed);
-        if timeout(self.drain_grace, self.mover.prepare_all(&tombstone))
+        if let Err(unready) = self
+            .mover
+            .propose(tombstone, Now::read() + self.drain_grace)
             .await
-            .is_err()
         {
-            tracing::warn!(
-                "cluster.drain_grace has passed; the remaining entries move after the removal"
-            );
+            tracing::warn!(%unready, "cluster.drain_grace has passed; the remaining entries move after the removal");
         }
         self.peers
             .gossip

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use shardns_cluster::{Role, gossip};
 use shardns_proto::grpc::envelope::Body;
 use shardns_proto::grpc::gossip_server::Gossip;
-use shardns_proto::grpc::{Envelope, HelloReply, HelloRequest, Receipt};
+use shardns_proto::grpc::{Envelope, HelloReply, HelloRequest, Recipient};
 use tonic::{Request, Response, Status};
 
 use super::call::{Reply, admit};
@@ -24,7 +24,7 @@ impl Gossip for GossipService {
         Ok(Response::new(self.gossip.introduce()))
     }
 
-    async fn send(&self, request: Request<Envelope>) -> Reply<Receipt> {
+    async fn send(&self, request: Request<Envelope>) -> Reply<Recipient> {
         let envelope = admit(request, Role::Node)?.message;
         self.gossip.check_cluster(&envelope.cluster)?;
         let Ok(from) = envelope.from.parse() else {
@@ -32,7 +32,7 @@ impl Gossip for GossipService {
                 "the sender's address is malformed",
             ));
         };
-        let receipt = Receipt {
+        let receipt = Recipient {
             name: self.gossip.me().name,
         };
         if !envelope.to.is_empty() && envelope.to != receipt.name {
