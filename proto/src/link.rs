@@ -98,6 +98,8 @@ pub enum Frame<'a> {
     Fetched {
         /// The tag of the query or request with the name.
         tag: u32,
+        /// The name's placement hash, by which the askers of one name count once.
+        name_hash: u64,
         /// What the upstreams did.
         result: FetchResult,
     },
@@ -190,12 +192,17 @@ impl<'a> Frame<'a> {
             }
             FLUSHES => Self::Flushes { log: body },
             FETCHED => {
-                let result = match body {
+                let (name_hash, rest) = body.split_first_chunk()?;
+                let result = match rest {
                     [0] => FetchResult::Answered,
                     [1] => FetchResult::Failed,
                     _ => return None,
                 };
-                Self::Fetched { tag, result }
+                Self::Fetched {
+                    tag,
+                    name_hash: u64::from_be_bytes(*name_hash),
+                    result,
+                }
             }
             PING => Self::Ping,
             PONG => Self::Pong,
@@ -266,8 +273,13 @@ impl<'a> Frame<'a> {
                 write_header(out, FLUSHES, 0);
                 out.extend_from_slice(log);
             }
-            Self::Fetched { tag, result } => {
+            Self::Fetched {
+                tag,
+                name_hash,
+                result,
+            } => {
                 write_header(out, FETCHED, tag);
+                out.extend_from_slice(&name_hash.to_be_bytes());
                 out.push(result as u8);
             }
             Self::Ping => write_header(out, PING, 0),

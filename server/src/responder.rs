@@ -83,7 +83,7 @@ impl Responder {
     }
 
     /// Tells a router that wants to know how a fetch for this request has ended.
-    pub fn report_fetch(&self, result: FetchResult) {
+    pub fn report_fetch(&self, name_hash: u64, result: FetchResult) {
         if let Destination::Link {
             outbox,
             tag,
@@ -91,7 +91,14 @@ impl Responder {
             ..
         } = &self.0
         {
-            outbox.push(|out| Frame::Fetched { tag: *tag, result }.write(out));
+            outbox.push(|out| {
+                Frame::Fetched {
+                    tag: *tag,
+                    name_hash,
+                    result,
+                }
+                .write(out)
+            });
         }
     }
 

@@ -99,7 +99,7 @@ impl Worker {
         match fetch_result(&outcome) {
             // The target of a local alias may have come from the cache.
             Some(FetchResult::Answered) if is_alias => {}
-            Some(result) => responder.report_fetch(result),
+            Some(result) => responder.report_fetch(question.name.placement(), result),
             None => {}
         }
         outcome

@@ -35,9 +35,10 @@ pub(crate) fn golden() -> [(Frame<'static>, &'static [u8]); 12] {
         (
             Frame::Fetched {
                 tag,
+                name_hash: 5,
                 result: FetchResult::Failed,
             },
-            b"\0\0\0\x0a\x09\x01\x02\x03\x04\x01",
+            b"\0\0\0\x12\x09\x01\x02\x03\x04\0\0\0\0\0\0\0\x05\x01",
         ),
         (
             Frame::Batch {
@@ -140,7 +141,7 @@ fn other_protocols_and_broken_frames_are_refused() {
         &b"GET "[..],
         b"\x16\x03\x01\x02",
         b"\0\0\0\x09\x7f\0\0\0\0",
-        b"\0\0\0\x0a\x09\0\0\0\0\x02",
+        b"\0\0\0\x12\x09\0\0\0\0\0\0\0\0\0\0\0\x05\x02",
         b"\0\0\0\x19\x07\0\0\0\0SDNL\0\x02\0\0\0\0\0\0\0\x05\x02n",
         b"\0\0\0\x08",
         b"\0\0\0\x09\x07\0\0\0\0",

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use shardns_cluster::Table;
 use shardns_proto::batch::Request;
 use shardns_proto::dns::Query;
-use shardns_proto::link::{self, Client, Frame};
+use shardns_proto::link::{self, Client, FetchResult, Frame};
 use shardns_server::clock::Now;
 use shardns_server::limits::Grant;
 use shardns_server::stream::Step;
@@ -140,9 +140,14 @@ impl<R: Sink, O: Sink + Default> Dispatcher<R, O> {
                 };
                 self.requests.receive_reply(&mut self.links, reply, now)?;
             }
-            Frame::Fetched { tag, result } if is_up => {
-                self.requests
-                    .receive_fetch(&mut self.links, id, tag, result, now)?;
+            Frame::Fetched {
+                name_hash, result, ..
+            } if is_up => {
+                let instance = link.instance;
+                match result {
+                    FetchResult::Answered => self.links.fetches.answered(instance, name_hash, now),
+                    FetchResult::Failed => self.links.fetches.failed(instance, name_hash),
+                }
             }
             Frame::Pong if is_up => link.health.heard_pong(),
             Frame::Hello { version, cluster } if !is_up => {

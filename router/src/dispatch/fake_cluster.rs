@@ -318,7 +318,7 @@ impl Connection {
                         FetchResult::Answered => rcode::NOERROR,
                         FetchResult::Failed => rcode::SERVFAIL,
                     };
-                    self.send_at(now + delay, tag, result, with(code));
+                    self.send_at(now + delay, tag, &query.question.name, result, with(code));
                 }
             }
             Frame::Batch {
@@ -344,6 +344,7 @@ impl Connection {
                     self.send_at(
                         now + delay,
                         tag,
+                        &name,
                         result,
                         reply(tag, &second(&[(0, code.into())])),
                     );
@@ -357,14 +358,21 @@ impl Connection {
         self.frames.push_back(written(|out| frame.write(out)));
     }
 
-    fn send_at(&mut self, due: Now, tag: u32, result: FetchResult, reply: Vec<u8>) {
+    fn send_at(&mut self, due: Now, tag: u32, name: &Name, result: FetchResult, reply: Vec<u8>) {
         let place = self.later.partition_point(|(other, _)| *other <= due);
         self.later.insert(place, (due, reply));
         self.later.insert(
             place,
             (
                 due,
-                written(|out| Frame::Fetched { tag, result }.write(out)),
+                written(|out| {
+                    Frame::Fetched {
+                        tag,
+                        name_hash: name.placement(),
+                        result,
+                    }
+                    .write(out)
+                }),
             ),
         );
     }

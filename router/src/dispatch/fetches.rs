@@ -51,6 +51,8 @@ struct Record {
     failures: u32,
     /// The hash of the last name that failed, so that its many askers count once.
     last_failed: Option<u64>,
+    /// The same for the last name that was answered.
+    last_answered: Option<u64>,
     /// Whether another node has since resolved a name that this one could not.
     is_outdone: bool,
     next_probe: Now,
@@ -72,33 +74,36 @@ impl Fetches {
             .retain(|instance| self.records.contains_key(instance));
     }
 
-    /// Notes that a node's upstream has answered.
-    pub(super) fn answered(&mut self, instance: u64, now: Now) {
+    /// Notes that a node's upstream has answered for the name with this hash.
+    pub(super) fn answered(&mut self, instance: u64, name_hash: u64, now: Now) {
         let had_no_upstream = self.has_no_upstream(instance);
         let Some(record) = self.records.get_mut(&instance) else {
             return;
         };
-        self.answered += 1;
+        if record.last_answered != Some(name_hash) {
+            self.answered += 1;
+        }
         self.evidence_until = now + EVIDENCE_LASTS;
         if had_no_upstream || record.is_outdone {
             record.distrusted_until = now + CACHED_FAILURES_LAST;
         }
         *record = Record {
             answered_then: self.answered,
+            last_answered: Some(name_hash),
             distrusted_until: record.distrusted_until,
             ..Record::default()
         };
         self.without_upstream.retain(|&other| other != instance);
     }
 
-    /// Notes that a node's upstream has failed, for the name with this hash if that is known.
-    pub(super) fn failed(&mut self, instance: u64, name: Option<u64>) {
+    /// Notes that a node's upstream has failed, for the name with this hash.
+    pub(super) fn failed(&mut self, instance: u64, name_hash: u64) {
         let Some(record) = self.records.get_mut(&instance) else {
             return;
         };
-        if name.is_none() || name != record.last_failed {
+        if record.last_failed != Some(name_hash) {
             record.failures = record.failures.saturating_add(1);
-            record.last_failed = name;
+            record.last_failed = Some(name_hash);
             self.spent = self.spent.saturating_sub(1);
         }
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use shardns_proto::batch::{self, Code, Item};
 use shardns_proto::dns::{self, Edns, Extended, Name, Query, Question, rcode, rtype};
-use shardns_proto::link::{Client, FetchResult, OnMiss};
+use shardns_proto::link::{Client, OnMiss};
 use shardns_server::clock::Now;
 use shardns_server::observe::{Counter, record_wait};
 use shardns_server::pool::Buffer;
@@ -153,32 +153,6 @@ impl<R: Sink> Requests<R> {
             hot.clear();
             self.hot_generation = generation;
         }
-    }
-
-    /// Takes a node's word on how a fetch for the request with `tag` has ended.
-    pub(super) fn receive_fetch<O: Sink + Default>(
-        &mut self,
-        links: &mut Links<R, O>,
-        id: LinkId,
-        tag: u32,
-        result: FetchResult,
-        now: Now,
-    ) -> Result<(), LinkError> {
-        let link = links.get(id)?;
-        let instance = link.instance;
-        let open = link.get(tag).ok_or(LinkError::UnknownTag)?;
-        if result == FetchResult::Answered {
-            links.fetches.answered(instance, now);
-            return Ok(());
-        }
-        let name = match open {
-            Open::Query(open) => {
-                Query::reread(&open.message).map(|query| query.question.name.placement())
-            }
-            _ => None,
-        };
-        links.fetches.failed(instance, name);
-        Ok(())
     }
 
     #[inline]
