@@ -14,6 +14,8 @@ mod problems;
 mod resolve;
 mod runtime;
 mod settings;
+#[cfg(test)]
+mod simulation;
 mod state;
 mod status;
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! What the unit tests of this crate share.
 
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use shardns_cache::{Cache, Policy, Sizing};
@@ -40,6 +41,10 @@ pub(crate) fn pipeline(config: &Config) -> Pipeline {
 
 /// An upstream's answer that gives the name of `question` one address.
 pub(crate) fn address_answer(question: &Question, ttl: u32) -> Fresh {
+    answer_with(question, Ipv4Addr::new(192, 0, 2, 1), ttl)
+}
+
+pub(crate) fn answer_with(question: &Question, address: Ipv4Addr, ttl: u32) -> Fresh {
     let mut message = Vec::new();
     question.write_query(&mut message, 0, Edns::Off);
     // QR, and one record in the answer section.
@@ -47,7 +52,8 @@ pub(crate) fn address_answer(question: &Question, ttl: u32) -> Fresh {
     message[7] = 1;
     message.extend([0xc0, 12, 0, 1, 0, 1]);
     message.extend(ttl.to_be_bytes());
-    message.extend([0, 4, 192, 0, 2, 1]);
+    message.extend([0, 4]);
+    message.extend(address.octets());
     let bounds = TtlBounds {
         min: 0,
         max: ttl,

@@ -271,6 +271,12 @@ impl Progress {
         self.is_leaving && self.is_done(situation) && self.target.live_count() == 0
     }
 
+    /// Whether the node expects no other table than the one in force, and has planned in full for that.
+    #[cfg(test)]
+    pub(crate) fn is_settled(&self) -> bool {
+        !self.is_starting_together && !self.is_replanning() && is_same(&self.table, &self.target)
+    }
+
     /// The number of entries and copies that wait or are on their way.
     pub(crate) fn queued(&self) -> usize {
         self.strays.len() + self.outlets.iter().map(Outlet::len).sum::<usize>()

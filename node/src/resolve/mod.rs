@@ -14,6 +14,8 @@ mod store;
 
 pub(crate) use flights::Fetch;
 pub(crate) use outcome::{Origin, Outcome};
+#[cfg(test)]
+pub(crate) use pipeline::Waiting;
 pub(crate) use pipeline::{Begun, Lookup, Miss, Pipeline};
 pub(crate) use request::Request;
 pub(crate) use shield::Shields;

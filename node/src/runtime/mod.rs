@@ -4,7 +4,7 @@ mod address;
 mod leave;
 mod parts;
 mod reload;
-mod shutdown;
+pub(crate) mod shutdown;
 mod start;
 mod upkeep;
 mod warm;

@@ -23,21 +23,21 @@ const POLL: Duration = Duration::from_millis(25);
 
 /// What the node knows when it asks for the next step.
 #[derive(Clone, Copy)]
-pub(super) struct Situation {
+pub(crate) struct Situation {
     /// The state that the node gives itself.
-    pub(super) own_state: State,
+    pub(crate) own_state: State,
     /// Whether its row in the table is live. That of a removed node is not.
-    pub(super) is_live_in_table: bool,
+    pub(crate) is_live_in_table: bool,
     /// Whether it has a state directory.
-    pub(super) saves: bool,
+    pub(crate) saves: bool,
     /// Whether any other node is live.
-    pub(super) has_heirs: bool,
+    pub(crate) has_heirs: bool,
     /// The queries and fetches that have not ended.
-    pub(super) open: usize,
+    pub(crate) open: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Step {
+pub(crate) enum Step {
     /// Serve on until then.
     Wait(Now),
     /// Write the state directory before any entry is sent away.
@@ -61,7 +61,7 @@ enum Stage {
     Saving,
 }
 
-pub(super) struct Shutdown {
+pub(crate) struct Shutdown {
     stage: Stage,
     /// The end of `shutdown_delay`, from which the grace counts.
     start: Now,
@@ -69,7 +69,7 @@ pub(super) struct Shutdown {
 }
 
 impl Shutdown {
-    pub(super) fn new(delay: Duration, grace: Duration, now: Now) -> Self {
+    pub(crate) fn new(delay: Duration, grace: Duration, now: Now) -> Self {
         Self {
             stage: Stage::Delaying,
             start: now + delay,
@@ -78,7 +78,7 @@ impl Shutdown {
     }
 
     /// The step to take now that the last one has ended.
-    pub(super) fn next(&mut self, situation: Situation, now: Now) -> Step {
+    pub(crate) fn next(&mut self, situation: Situation, now: Now) -> Step {
         let hands_over = situation.has_heirs && situation.is_live_in_table;
         let all_signalled = self
             .after(SAVED_BY_PERCENT)

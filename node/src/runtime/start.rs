@@ -120,18 +120,28 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
         &workers,
     );
 
-    tokio::select! {
+    let is_signalled = tokio::select! {
         result = stay_live(&parts, &workers) => return result,
-        () = termination.requested() => {}
-        () = parts.lifecycle.reached(Phase::Draining) => {}
+        () = termination.requested() => true,
+        () = parts.lifecycle.reached(Phase::Draining) => false,
         trouble = &mut trouble => match trouble? {
             Trouble::Rival(rival) => return Err(name_taken(&rival)),
-            Trouble::Removed => tracing::warn!("this node has been removed from the cluster"),
+            Trouble::Removed => {
+                tracing::warn!("this node has been removed from the cluster");
+                false
+            }
         },
-    }
+    };
+    let second_signal = async {
+        // An operator who drains or removes a node also stops its service.
+        if !is_signalled {
+            termination.requested().await;
+        }
+        termination.requested().await;
+    };
     tokio::select! {
         () = leave::run(&parts) => Ok(()),
-        () = termination.requested() => bail!("stopped by a second signal, before the hand-off was done"),
+        () = second_signal => bail!("stopped by a second signal, before the hand-off was done"),
     }
 }
 
