@@ -6,7 +6,7 @@ use parking_lot::{Mutex, MutexGuard};
 use shardns_proto::dns::{Answer, Name, Question};
 
 use crate::clock::{MAX_TTL, Millis, Tick, after, tick};
-use crate::entry::{Found, Imported, Place, Record, Verdict};
+use crate::entry::{Found, Imported, POPULAR, Place, Record, Verdict};
 use crate::evict::Policy;
 use crate::index::{Activity, KeyList, StaticTrie};
 use crate::key::{Key, ViewId};
@@ -192,6 +192,14 @@ impl Cache {
         let held = &shard.slots[id as usize];
         if !held.has_data() || held.fetched() < slot.fetched() {
             shard.replace(id, slot, Origin::of(record, now), now);
+        }
+        match (record.standby, &shard.slots[id as usize]) {
+            (_, held) if held.is_free() => {}
+            // The sender owns the name, so what this cache held as its own is a copy.
+            (true, _) => shard.apply(id, Verdict::Standby, now),
+            // Another node took the name for its own, so the standby's copy may have gone.
+            (false, held) if held.uses >= POPULAR => shard.changed.insert(id),
+            (false, _) => {}
         }
         if shard.slots[id as usize].is_free() {
             return Imported::NoRoom;

@@ -123,18 +123,23 @@ impl Shard {
     /// Counts a use of the entry, and says whether it is time to refresh it.
     #[inline]
     pub(crate) fn touch(&mut self, id: u32, now: Millis) -> Refresh {
-        if self.slots[id as usize].is_standby() {
-            self.set_holding(id, Holding::Own, now);
+        let slot = &mut self.slots[id as usize];
+        let uses = slot.uses.saturating_add(1);
+        if slot.is_standby() {
+            // It stays a copy until the table says otherwise. As an own entry it could be evicted once
+            // the failover ends, and its owner would not know to send it again.
+            self.set_uses(id, uses);
+        } else {
+            slot.uses = uses;
+            self.evictor.touch(id, now);
+            if uses >= POPULAR && uses.is_power_of_two() {
+                self.own.remove(uses - 1);
+                self.own.insert(id, uses);
+                self.changed.insert(id);
+            }
         }
-        self.evictor.touch(id, now);
         let slot = &mut self.slots[id as usize];
         let now = tick(now);
-        slot.uses = slot.uses.saturating_add(1);
-        if slot.uses >= POPULAR && slot.uses.is_power_of_two() {
-            self.own.remove(slot.uses - 1);
-            self.own.insert(id, slot.uses);
-            self.changed.insert(id);
-        }
         let window = (slot.ttl() * TICKS_PER_SECOND / REFRESH_DIVISOR).max(TICKS_PER_SECOND);
         let is_late =
             now < slot.expires && slot.expires - now <= window && slot.ttl() >= MIN_REFRESH_TTL;

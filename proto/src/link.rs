@@ -37,6 +37,7 @@ const OVER_STREAM: u8 = 0x01;
 const IPV6: u8 = 0x02;
 const WANTS_SCOPE: u8 = 0x04;
 const CACHE_ONLY: u8 = 0x08;
+const REFETCH: u8 = 0x10;
 
 /// The scope byte of a reply that must not be reused.
 const NO_SCOPE: u8 = 0xff;
@@ -57,6 +58,8 @@ pub enum OnMiss {
     Fetch,
     /// It says so at once: with SERVFAIL to a query, and with a first reply and no second to a batch. This needs version 2.
     Decline,
+    /// It drops what it holds for the question, and asks its upstreams. This needs version 2.
+    Refetch,
 }
 
 /// How a node's upstreams dealt with one name.
@@ -64,8 +67,10 @@ pub enum OnMiss {
 pub enum FetchResult {
     /// They gave an answer, which may be a denial.
     Answered = 0,
-    /// They were silent or unreachable, or gave an error.
+    /// They were silent, or gave an error.
     Failed = 1,
+    /// The node could not reach them, which says nothing of the name.
+    Unreachable = 2,
 }
 
 /// One frame.
@@ -196,6 +201,7 @@ impl<'a> Frame<'a> {
                 let result = match rest {
                     [0] => FetchResult::Answered,
                     [1] => FetchResult::Failed,
+                    [2] => FetchResult::Unreachable,
                     _ => return None,
                 };
                 Self::Fetched {
@@ -325,10 +331,12 @@ impl<'a> Frame<'a> {
 impl OnMiss {
     #[inline]
     fn from_flags(flags: u8) -> Self {
-        if flags & CACHE_ONLY == 0 {
-            Self::Fetch
-        } else {
+        if flags & REFETCH != 0 {
+            Self::Refetch
+        } else if flags & CACHE_ONLY != 0 {
             Self::Decline
+        } else {
+            Self::Fetch
         }
     }
 
@@ -337,6 +345,7 @@ impl OnMiss {
         match self {
             Self::Fetch => 0,
             Self::Decline => CACHE_ONLY,
+            Self::Refetch => REFETCH,
         }
     }
 }

@@ -27,6 +27,8 @@ pub enum LinkTerms {
     ReportFetches,
     /// It wants only what the node holds.
     CacheOnly,
+    /// It wants nothing that the node holds, since the node has missed a flush.
+    FreshOnly,
 }
 
 /// Sends replies to one query or batch. Making or cloning one allocates nothing.
@@ -78,6 +80,10 @@ impl Responder {
                 terms: LinkTerms::CacheOnly,
                 ..
             } => OnMiss::Decline,
+            Destination::Link {
+                terms: LinkTerms::FreshOnly,
+                ..
+            } => OnMiss::Refetch,
             _ => OnMiss::Fetch,
         }
     }
@@ -87,7 +93,7 @@ impl Responder {
         if let Destination::Link {
             outbox,
             tag,
-            terms: LinkTerms::ReportFetches,
+            terms: LinkTerms::ReportFetches | LinkTerms::FreshOnly,
             ..
         } = &self.0
         {

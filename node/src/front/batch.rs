@@ -41,6 +41,7 @@ pub(super) fn answer(
     let settings = worker.settings();
     let view = settings.view_of(client.address);
     let number = batch.number;
+    let on_miss = responder.on_miss();
     let mut pending = Vec::new();
     let items = batch.names().zip(0..=u16::MAX).map(|((at, text), index)| {
         let Some(question) = &question(text) else {
@@ -52,14 +53,15 @@ pub(super) fn answer(
             miss: None,
             item: None,
         };
-        match worker.look_up(
-            &settings,
-            &Request {
-                view,
-                question,
-                now,
-            },
-        ) {
+        let request = Request {
+            view,
+            question,
+            now,
+        };
+        if on_miss == OnMiss::Refetch {
+            worker.pipeline.store.forget(&request);
+        }
+        match worker.look_up(&settings, &request) {
             Ok(outcome) => match outcome.finish().item() {
                 // Only the second reply can give the address that means "pending" in the first.
                 Item::PENDING => name.item = Some(Item::PENDING),
@@ -71,7 +73,7 @@ pub(super) fn answer(
         Item::PENDING
     });
     responder.send(|out| batch::write_first(out, number, items));
-    if pending.is_empty() || responder.on_miss() == OnMiss::Decline {
+    if pending.is_empty() || on_miss == OnMiss::Decline {
         return;
     }
     if !memory.grow(waiting_bytes(&pending)) {

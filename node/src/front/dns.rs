@@ -22,6 +22,9 @@ pub(super) fn answer(
 ) {
     let settings = worker.settings();
     let request = Request::new(&settings, client.address, &query.question, now);
+    if responder.on_miss() == OnMiss::Refetch {
+        worker.pipeline.store.forget(&request);
+    }
     let miss = match worker.look_up(&settings, &request) {
         Ok(outcome) => return reply(&outcome, query, client.transport, responder),
         Err(miss) => miss,

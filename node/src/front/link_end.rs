@@ -184,9 +184,13 @@ pub(crate) fn fetch_result(outcome: &Outcome) -> Option<FetchResult> {
             ..
         } => Some(FetchResult::Answered),
         Outcome::Error {
-            why: Extended::TIMEOUT | Extended::NETWORK | Extended::UPSTREAM_FAILED,
+            why: Extended::TIMEOUT | Extended::UPSTREAM_FAILED,
             ..
         } => Some(FetchResult::Failed),
+        Outcome::Error {
+            why: Extended::NETWORK,
+            ..
+        } => Some(FetchResult::Unreachable),
         _ => None,
     }
 }
@@ -197,6 +201,7 @@ fn terms(version: u16, on_miss: OnMiss) -> LinkTerms {
         _ if version == link::FIRST_VERSION => LinkTerms::RepliesOnly,
         OnMiss::Fetch => LinkTerms::ReportFetches,
         OnMiss::Decline => LinkTerms::CacheOnly,
+        OnMiss::Refetch => LinkTerms::FreshOnly,
     }
 }
 

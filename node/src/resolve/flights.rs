@@ -151,6 +151,18 @@ impl Flights {
         }
     }
 
+    /// Like [`Self::void`], for one question.
+    pub(super) fn void_one(&self, view: ViewId, question: &Question) {
+        let hash = question.name.placement();
+        let mut shard = self.shard(hash).lock();
+        if let Some(same_name) = shard.get_mut(&hash) {
+            same_name.retain(|flight| flight.view != view || flight.question != *question);
+            if same_name.is_empty() {
+                shard.remove(&hash);
+            }
+        }
+    }
+
     /// The number of flights that have not landed.
     pub(crate) fn len(&self) -> usize {
         self.budget.used()

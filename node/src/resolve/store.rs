@@ -12,6 +12,7 @@ use tokio::sync::{RwLock, watch};
 
 use super::flights::Flights;
 use super::flushed::Flushed;
+use super::request::Request;
 use crate::settings::Settings;
 
 pub(crate) struct Store {
@@ -80,6 +81,14 @@ impl Store {
             Verdict::Remove
         });
         dropped
+    }
+
+    /// Drops the entry for one request, and keeps an answer that is on its way from taking its place.
+    pub(crate) fn forget(&self, request: &Request<'_>) {
+        self.flights.void_one(request.view, request.question);
+        // An answer without a lifetime only displaces what was held.
+        self.cache
+            .insert(&request.key(), &[], 0, 0, request.now.millis());
     }
 
     /// Removes what `scopes` cover, and returns the number of entries.

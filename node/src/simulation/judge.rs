@@ -41,6 +41,8 @@ pub(super) struct Judge {
     flushes: Vec<Flush>,
     /// For each router and node, since when that node has served, with its upstream and in reach.
     working_since: [[Option<Now>; NODE_HOSTS]; HOSTS],
+    /// When a node last lost its upstream. A router learns of that from the first failures.
+    upstream_lost_at: Option<Now>,
     /// A hash of all replies.
     pub(super) digest: u64,
 }
@@ -65,6 +67,10 @@ impl Judge {
     pub(super) fn note_path(&mut self, router: Host, node: Host, works: bool, now: Now) {
         let since = &mut self.working_since[router][node];
         *since = works.then(|| since.unwrap_or(now));
+    }
+
+    pub(super) fn note_upstream_lost(&mut self, now: Now) {
+        self.upstream_lost_at = Some(now);
     }
 
     /// Returns the flush's number.
@@ -140,6 +146,12 @@ impl Judge {
     }
 
     fn excuse_failure(&self, asked: &Asked, what: &str) -> Result<(), String> {
+        if self
+            .upstream_lost_at
+            .is_some_and(|at| asked.at < at + RECOVERY)
+        {
+            return Ok(());
+        }
         let has_worked =
             |since: &Option<Now>| since.is_some_and(|since| since + RECOVERY <= asked.at);
         match self.working_since[asked.router].iter().position(has_worked) {

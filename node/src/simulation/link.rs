@@ -168,6 +168,9 @@ impl Links {
             question: &question,
             now,
         };
+        if asker.terms == LinkTerms::FreshOnly {
+            pipeline.store.forget(&request);
+        }
         let (fetch, outcome) = match pipeline.look_up(&pipeline.store.settings.load(), &request) {
             Lookup::Done(outcome) => (None, Ok(outcome)),
             Lookup::DoneAndRefresh(outcome, fetch) => (Some(fetch), Ok(outcome)),
@@ -201,7 +204,12 @@ impl Asker {
         let tag = self.tag;
         let mut bytes = Vec::new();
         if let Some(result) = outcome.and_then(fetch_result) {
-            Frame::Fetched { tag, result }.write(&mut bytes);
+            Frame::Fetched {
+                tag,
+                name_hash: query.question.name.placement(),
+                result,
+            }
+            .write(&mut bytes);
         }
         let scope = self
             .scope

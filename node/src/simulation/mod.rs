@@ -19,7 +19,7 @@ use std::panic::catch_unwind;
 use faults::Scenario;
 use world::World;
 
-const USUAL_SEEDS: Range<u64> = 0..40;
+const USUAL_SEEDS: Range<u64> = 0..100;
 
 fn seeds() -> Range<u64> {
     let Ok(text) = std::env::var("SHARDNS_SIMULATION_SEEDS") else {

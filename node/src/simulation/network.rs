@@ -166,6 +166,13 @@ impl Network {
             return;
         };
         let pipe = &mut connection.pipes[toward as usize];
+        // What is written while the front is on its way travels together.
+        if pipe.waiting.len() > 1
+            && let (Some(Payload::Bytes(last)), Payload::Bytes(more)) =
+                (pipe.waiting.back_mut(), &payload)
+        {
+            return last.extend(more);
+        }
         pipe.waiting.push_back(payload);
         if pipe.waiting.len() == 1 {
             self.transmit_next(id, toward);

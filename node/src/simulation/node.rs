@@ -474,6 +474,12 @@ impl Node {
             let change = proposal.change().clone();
             let standing = loop {
                 match proposal.poll(&self.table, now) {
+                    Standing::Ask(ask) if ask.peer.instance == self.process.instance => {
+                        let table = Some(ask.table);
+                        let readiness =
+                            self.handoff(now, |progress, at| progress.prepare(&change, table, at));
+                        proposal.answered(ask.number, Some(readiness), now);
+                    }
                     Standing::Ask(ask) => {
                         let request = PrepareRequest {
                             cluster: String::new(),

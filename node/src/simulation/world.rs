@@ -163,6 +163,9 @@ impl<'a> World<'a> {
 
     fn cause(&mut self, fault: &Fault) {
         let now = self.network.now;
+        if matches!(fault, Fault::LoseUpstream { .. }) {
+            self.judge.note_upstream_lost(now);
+        }
         let can_spare = self.serving().count() > FEWEST;
         match *fault {
             Fault::Crash(host) if self.running().len() > 1 => self.crash(host),

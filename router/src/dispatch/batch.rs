@@ -77,7 +77,7 @@ pub(super) enum Progress {
 impl Progress {
     /// How far a request has come once the node has sent `reply`.
     pub(super) fn after(reply: &Reply<'_>, on_miss: OnMiss) -> Self {
-        let may_go_on = !reply.is_second() && on_miss == OnMiss::Fetch;
+        let may_go_on = !reply.is_second() && on_miss != OnMiss::Decline;
         if may_go_on && reply.items().any(|(_, item)| item == Item::PENDING) {
             Self::AwaitsSecond
         } else {
@@ -234,7 +234,7 @@ impl<R: Sink> Batch<R> {
                 return Err(LinkError::BadBatchReply);
             };
             let is_pending = is_first && item == Item::PENDING;
-            if is_pending && share.on_miss == OnMiss::Fetch {
+            if is_pending && share.on_miss != OnMiss::Decline {
                 self.defer(index);
                 progress = Progress::AwaitsSecond;
                 continue;

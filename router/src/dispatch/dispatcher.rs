@@ -147,6 +147,7 @@ impl<R: Sink, O: Sink + Default> Dispatcher<R, O> {
                 match result {
                     FetchResult::Answered => self.links.fetches.answered(instance, name_hash, now),
                     FetchResult::Failed => self.links.fetches.failed(instance, name_hash),
+                    FetchResult::Unreachable => self.links.fetches.unreachable(instance, name_hash),
                 }
             }
             Frame::Pong if is_up => link.health.heard_pong(),

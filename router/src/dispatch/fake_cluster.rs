@@ -308,7 +308,7 @@ impl Connection {
                         &written(|out| dns::write_empty(out, &query, code, None)),
                     )
                 };
-                if node.holds(&query.question.name) {
+                if on_miss != OnMiss::Refetch && node.holds(&query.question.name) {
                     self.frames.push_back(with(rcode::NOERROR));
                 } else if on_miss == OnMiss::Decline {
                     self.frames.push_back(with(rcode::SERVFAIL));
@@ -316,7 +316,7 @@ impl Connection {
                     let (result, delay) = node.fetch(&query.question.name);
                     let code = match result {
                         FetchResult::Answered => rcode::NOERROR,
-                        FetchResult::Failed => rcode::SERVFAIL,
+                        _ => rcode::SERVFAIL,
                     };
                     self.send_at(now + delay, tag, &query.question.name, result, with(code));
                 }
@@ -329,17 +329,17 @@ impl Connection {
             } => {
                 let (_, host) = Request::parse(message).unwrap().names().next().unwrap();
                 let name = Name::from_host(host).unwrap();
-                if node.holds(&name) {
+                if on_miss != OnMiss::Refetch && node.holds(&name) {
                     return self
                         .frames
                         .push_back(reply(tag, &first(&[Code::NoAddress.into()])));
                 }
                 self.frames.push_back(reply(tag, &first(&[Item::PENDING])));
-                if on_miss == OnMiss::Fetch {
+                if on_miss != OnMiss::Decline {
                     let (result, delay) = node.fetch(&name);
                     let code = match result {
                         FetchResult::Answered => Code::NoAddress,
-                        FetchResult::Failed => Code::Failure,
+                        _ => Code::Failure,
                     };
                     self.send_at(
                         now + delay,

@@ -192,10 +192,10 @@ fn a_node_is_passed_over_for_the_flushes_that_it_has_missed() {
         assert!(hits_of_first(&mut cluster, WARM) > 50);
         assert_eq!(cluster.finish().failed, 0);
 
-        // A failure is better than an old answer.
+        // With no other node in reach, it fetches the flushed names for every query.
         cluster.nodes[1].is_cut = true;
-        cluster.load(&["old.warm.test"], 100);
-        assert_eq!(cluster.finish().failed, 50);
+        assert_eq!(hits_of_first(&mut cluster, &["old.warm.test"]), 0);
+        assert_eq!(cluster.finish().failed, 0);
 
         cluster.nodes[0].flushes.add(&scope, 1, 1);
         cluster.announce_flushes(0);

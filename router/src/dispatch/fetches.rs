@@ -3,7 +3,7 @@
 //! A broken domain or a common outage fails on all nodes alike, and asking twice would only double
 //! the load. A node that has lost its upstream differs: its peers go on fetching, and it does not.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use shardns_cluster::Table;
@@ -20,6 +20,8 @@ const BEHIND: u64 = 3;
 const FAR_BEHIND: u64 = 12;
 /// A peer's fetch shows for so long that the upstream works. It is above a node's own timeout.
 const EVIDENCE_LASTS: Duration = Duration::from_secs(5);
+/// So many fetches within that time show a cluster at work, where even one failure stands out.
+const AT_WORK: usize = 12;
 /// A node that has its upstream back still holds failures, by default for 5 s.
 const CACHED_FAILURES_LAST: Duration = Duration::from_secs(6);
 /// How often a node without an upstream is given a name to try.
@@ -39,6 +41,8 @@ pub(super) struct Fetches {
     answered: u64,
     /// Until then the last of them counts as recent.
     evidence_until: Now,
+    /// The times of the last [`AT_WORK`] of them, oldest first.
+    recent: VecDeque<Now>,
     /// How much of [`FULL_BUDGET`] has been spent.
     spent: u32,
 }
@@ -55,6 +59,8 @@ struct Record {
     last_answered: Option<u64>,
     /// Whether another node has since resolved a name that this one could not.
     is_outdone: bool,
+    /// Whether one of the failures was for want of a path to the upstream.
+    is_cut_off: bool,
     next_probe: Now,
     /// Until then its cache may hold failures from a time without an upstream.
     distrusted_until: Now,
@@ -84,7 +90,11 @@ impl Fetches {
             self.answered += 1;
         }
         self.evidence_until = now + EVIDENCE_LASTS;
-        if had_no_upstream || record.is_outdone {
+        if self.recent.len() == AT_WORK {
+            self.recent.pop_front();
+        }
+        self.recent.push_back(now);
+        if had_no_upstream || record.is_outdone || record.is_cut_off {
             record.distrusted_until = now + CACHED_FAILURES_LAST;
         }
         *record = Record {
@@ -108,6 +118,14 @@ impl Fetches {
         }
     }
 
+    /// Notes that a node could not reach its upstream for the name with this hash.
+    pub(super) fn unreachable(&mut self, instance: u64, name_hash: u64) {
+        self.failed(instance, name_hash);
+        if let Some(record) = self.records.get_mut(&instance) {
+            record.is_cut_off = true;
+        }
+    }
+
     /// Notes that another node has resolved a name after this one failed. Such a retry costs nothing.
     pub(super) fn outdone(&mut self, instance: u64) {
         self.spent = self.spent.saturating_sub(RETRY_COST);
@@ -127,7 +145,10 @@ impl Fetches {
             return true;
         }
         let have_peers_fetched = self.answered > record.answered_then;
-        let streak = if have_peers_fetched {
+        let is_at_work = self.recent.len() == AT_WORK && now < self.recent[0] + EVIDENCE_LASTS;
+        let streak = if is_at_work {
+            0
+        } else if have_peers_fetched {
             SHORT_STREAK
         } else {
             STREAK
@@ -161,7 +182,9 @@ impl Fetches {
 
     /// Whether the node is a poor choice for a name that another could not resolve.
     pub(super) fn is_suspect(&self, instance: u64) -> bool {
-        let is_failing = |record: &Record| record.failures >= STREAK && self.lags(record, BEHIND);
+        let is_failing = |record: &Record| {
+            record.is_cut_off || record.failures >= STREAK && self.lags(record, BEHIND)
+        };
         self.has_no_upstream(instance) || self.records.get(&instance).is_some_and(is_failing)
     }
 

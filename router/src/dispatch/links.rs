@@ -55,14 +55,14 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
 
     /// The index of the node to ask for `name`, which has this hash.
     ///
-    /// A node that has missed a flush of the name is never chosen. One that is on trial, or that
-    /// `attempt` has reason to avoid, is chosen only for want of another.
+    /// A node that has missed a flush of the name must fetch it for every query, so it is chosen only for
+    /// want of another. So is one that is on trial, or that `attempt` has reason to avoid.
     #[inline]
     pub(super) fn choose(&self, name: &Name, hash: u64, attempt: Attempt) -> Option<usize> {
         if !attempt.is_allowed() {
             return None;
         }
-        let usable = |node: usize| self.route(node).filter(|link| !link.is_outdated_for(name));
+        let is_current = |link: &Link<R, O>| !link.is_outdated_for(name);
         let is_other = |link: &Link<R, O>| Some(link.instance) != attempt.left();
         let is_good = |link: &Link<R, O>| {
             let needs_fetch = attempt.left().is_some();
@@ -70,14 +70,35 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
                 needs_fetch && (!is_other(link) || self.fetches.is_suspect(link.instance));
             !may_fail && !link.health.is_on_trial()
         };
-        choose_node(&self.table, hash, |node| usable(node).is_some_and(is_good))
-            .or_else(|| choose_node(&self.table, hash, |node| usable(node).is_some_and(is_other)))
-            .or_else(|| choose_node(&self.table, hash, |node| usable(node).is_some()))
+        let first = |is_fit: &dyn Fn(&Link<R, O>) -> bool| {
+            choose_node(&self.table, hash, |node| {
+                self.route(node).is_some_and(is_fit)
+            })
+        };
+        let is_best = |link: &Link<R, O>| is_good(link) && is_current(link);
+        choose_node(&self.table, hash, |node| {
+            self.route(node).is_some_and(is_best)
+        })
+        .or_else(|| first(&is_good))
+        .or_else(|| first(&is_other))
+        .or_else(|| first(&|_| true))
     }
 
-    /// What a chosen node is to do about the names of `attempt` that it does not hold.
+    /// What a chosen node is to do about the names of `attempt` that it does not hold. `is_flushed` says
+    /// whether the node has missed a flush of any of them.
     #[inline]
-    pub(super) fn on_miss(&self, node: usize, attempt: Attempt) -> OnMiss {
+    pub(super) fn on_miss(
+        &self,
+        node: usize,
+        attempt: Attempt,
+        is_flushed: impl Fn(&Link<R, O>) -> bool,
+    ) -> OnMiss {
+        if self
+            .route(node)
+            .is_some_and(|link| !link.unflushed.is_empty() && is_flushed(link))
+        {
+            return OnMiss::Refetch;
+        }
         let has_no_upstream = self
             .fetches
             .has_no_upstream(self.table.nodes()[node].instance);
@@ -92,11 +113,14 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
     /// The node at the other end of a link.
     pub(super) fn replier(&mut self, id: LinkId) -> Result<Replier, LinkError> {
         let instance = self.get(id)?.instance;
-        let mut routes = (0..self.peers.len()).filter_map(|node| self.route(node));
-        let has_peers = routes.any(|link| link.instance != instance);
+        let routes = (0..self.peers.len()).filter_map(|node| self.route(node));
+        let mut peers = routes.filter(|link| link.instance != instance);
+        let has_peers = peers.clone().next().is_some();
+        let has_sound_peers = peers.any(|link| !self.fetches.is_suspect(link.instance));
         Ok(Replier {
             instance,
             has_peers,
+            has_sound_peers,
         })
     }
 

@@ -295,7 +295,12 @@ impl<R: Sink> Requests<R> {
             if indexes.is_empty() {
                 continue;
             }
-            let on_miss = links.on_miss(node, attempt);
+            let on_miss = links.on_miss(node, attempt, |link| {
+                let mut names = indexes
+                    .iter()
+                    .filter_map(|&index| Name::from_host(batch.name(index)));
+                names.any(|name| link.is_outdated_for(&name))
+            });
             match links.with_room(node) {
                 Some(link) => {
                     let share = batch.lend(key, &indexes, attempt, on_miss);
@@ -325,7 +330,7 @@ fn send_query<R: Sink, O: Sink + Default>(
     let Some(node) = links.choose(name, hash, open.attempt) else {
         return fail_query(&open, Extended::NOT_READY);
     };
-    open.on_miss = links.on_miss(node, open.attempt);
+    open.on_miss = links.on_miss(node, open.attempt, |link| link.is_outdated_for(name));
     match links.with_room(node) {
         Some(link) => link.send_query(open, scope),
         None => fail_query(&open, Extended::OVERLOADED),

@@ -21,6 +21,8 @@ pub(super) struct Replier {
     pub(super) instance: u64,
     /// Whether another node is in reach.
     pub(super) has_peers: bool,
+    /// Whether one of those shows no sign of having lost its upstream.
+    pub(super) has_sound_peers: bool,
 }
 
 impl Replier {
@@ -35,12 +37,22 @@ impl Replier {
         now: Now,
     ) -> Option<Attempt> {
         match (result, attempt.reason) {
-            (NameResult::Outdated, _) => Some(attempt.again()),
-            (NameResult::Answer, Reason::Retry(failed)) => {
+            (NameResult::Outdated, _) if on_miss != OnMiss::Refetch => Some(attempt.again()),
+            (NameResult::Answer | NameResult::Outdated, Reason::Retry(failed)) => {
                 fetches.outdone(failed);
                 None
             }
-            (NameResult::Answer, _) | (NameResult::Failure, Reason::Retry(_)) => None,
+            (NameResult::Answer | NameResult::Outdated, _) => None,
+            // The fault is this node's, so the name is owed a try on a sound one.
+            (NameResult::Failure, _)
+                if on_miss != OnMiss::Decline
+                    && self.has_sound_peers
+                    && fetches.is_suspect(self.instance) =>
+            {
+                Some(attempt.again().because(Reason::Retry(self.instance)))
+                    .filter(|next| next.is_allowed())
+            }
+            (NameResult::Failure, Reason::Retry(_)) => None,
             (NameResult::Failure, _) if on_miss == OnMiss::Decline => {
                 Some(attempt.because(Reason::Diverted(self.instance)))
             }
