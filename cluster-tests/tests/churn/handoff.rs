@@ -94,6 +94,8 @@ fn a_slow_hand_off_keeps_its_rate_and_ends_with_the_grace() {
     assert!(cluster.nodes[0].log().contains("drain_grace is too short"));
     assert!(total(&cluster.nodes[1..], ENTRIES) < names.len());
     ask(cluster.router(), &names);
+    let said = cluster.nodes[2].cli(&["drain", "node-1"]).failure();
+    assert!(said.contains("drain_grace was too short"), "{said}");
 }
 
 #[test]

@@ -1,10 +1,11 @@
 //! Runs [`Progress`] and [`Proposal`] on the real clock and network.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use shardns_cluster::Member;
+use shardns_cluster::{Member, State};
 use shardns_proto::grpc::prepare_reply::Readiness;
 use shardns_proto::grpc::{Entries, PrepareRequest, Receipt};
 use shardns_server::clock::{Now, sleep_until};
@@ -31,6 +32,8 @@ pub(crate) struct Mover {
     progress: Mutex<Progress>,
     /// Wakes the loop after an event that it did not cause.
     event: Notify,
+    /// Whether this node has had to leave the table before all its entries had moved.
+    has_left_early: AtomicBool,
 }
 
 impl Mover {
@@ -46,6 +49,7 @@ impl Mover {
             lifecycle,
             progress: Mutex::new(Progress::new(config)),
             event: Notify::new(),
+            has_left_early: AtomicBool::new(false),
         }
     }
 
@@ -134,7 +138,12 @@ impl Mover {
                     }
                     return Ok(());
                 }
-                Standing::OutOfTime => return Err(proposal.unready().join(", ")),
+                Standing::OutOfTime => {
+                    if proposal.change().state == State::Dead {
+                        self.has_left_early.store(true, Ordering::Relaxed);
+                    }
+                    return Err(proposal.unready().join(", "));
+                }
             }
         }
     }
@@ -150,6 +159,10 @@ impl Mover {
         while !self.with(|progress, situation| progress.is_done(situation)) {
             sleep(POLL).await;
         }
+    }
+
+    pub(crate) fn has_left_early(&self) -> bool {
+        self.has_left_early.load(Ordering::Relaxed)
     }
 
     /// The number of entries and copies that wait to be sent.

@@ -116,6 +116,12 @@ impl Admin for AdminService {
         if row.name == me.name {
             self.lifecycle.advance(Phase::Draining);
             self.lifecycle.reached(Phase::Drained).await;
+            if self.mover.has_left_early() {
+                return Err(Status::aborted(format!(
+                    "{} is exiting, but cluster.drain_grace was too short for all its entries to move",
+                    me.name
+                )));
+            }
             return Ok(Response::new(Empty {}));
         }
         if !row.is_up() || row.grpc == me.grpc {
