@@ -211,7 +211,8 @@ impl Pipeline {
                     let ttl = if has_pattern { 0 } else { fresh.ttl };
                     cache.insert(&key, &fresh.bytes, ttl, flight.askers(), now);
                 }
-                Err(Failure::Overloaded) => {}
+                // These are this node's own trouble, and say nothing of the name.
+                Err(Failure::Overloaded | Failure::Unreachable) => {}
                 Err(_) => {
                     let stale_for = if settings.serve_stale {
                         settings.max_stale
@@ -480,6 +481,7 @@ mod tests {
         let question = question("a.example");
         let pipeline = pipeline(&config());
         fetch(&pipeline, &request(&question, 0), Err(Failure::Overloaded));
+        fetch(&pipeline, &request(&question, 0), Err(Failure::Unreachable));
         fetch(&pipeline, &request(&question, 0), Err(Failure::Silent));
         let cached = look_up(&pipeline, &request(&question, 4));
         assert!(matches!(

@@ -57,6 +57,8 @@ struct Record {
     last_failed: Option<u64>,
     /// The same for the last name that was answered.
     last_answered: Option<u64>,
+    /// Whether the last reply to be judged follows a failed fetch, and is not a failure from the cache.
+    has_just_failed: bool,
     /// Whether another node has since resolved a name that this one could not.
     is_outdone: bool,
     /// Whether one of the failures was for want of a path to the upstream.
@@ -111,6 +113,7 @@ impl Fetches {
         let Some(record) = self.records.get_mut(&instance) else {
             return;
         };
+        record.has_just_failed = true;
         if record.last_failed != Some(name_hash) {
             record.failures = record.failures.saturating_add(1);
             record.last_failed = Some(name_hash);
@@ -136,9 +139,11 @@ impl Fetches {
 
     /// Decides whether a name that has failed on this node goes to another, and pays for it if so.
     pub(super) fn claim_retry(&mut self, instance: u64, now: Now) -> bool {
-        let Some(record) = self.records.get(&instance) else {
+        let Some(record) = self.records.get_mut(&instance) else {
             return false;
         };
+        let has_just_failed = std::mem::take(&mut record.has_just_failed);
+        let record = &self.records[&instance];
         let is_behind =
             record.failures > 0 && self.lags(record, BEHIND) && now < self.evidence_until;
         if is_behind || self.has_no_upstream(instance) || now < record.distrusted_until {
@@ -146,7 +151,7 @@ impl Fetches {
         }
         let have_peers_fetched = self.answered > record.answered_then;
         let is_at_work = self.recent.len() == AT_WORK && now < self.recent[0] + EVIDENCE_LASTS;
-        let streak = if is_at_work {
+        let streak = if is_at_work && has_just_failed {
             0
         } else if have_peers_fetched {
             SHORT_STREAK
