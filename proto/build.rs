@@ -5,10 +5,11 @@ use std::path::PathBuf;
 use protox::prost::Message;
 
 /// The commands print these messages as JSON.
-const SERIALIZED: [&str; 8] = [
+const SERIALIZED: [&str; 9] = [
     "ClusterStatus",
     "NodeStatus",
     "RouterStatus",
+    "RouterCache",
     "UpstreamStatus",
     "PatternStatus",
     "Traffic",
@@ -21,6 +22,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let files = [
         "shardns/v1/cluster.proto",
         "shardns/v1/admin.proto",
+        "shardns/v1/link.proto",
         "shardns/v1/resolver.proto",
     ];
     let descriptors = protox::compile(files, ["."])?;

@@ -5,6 +5,7 @@
 pub mod batch;
 pub mod dns;
 pub mod link;
+mod link_cache;
 pub mod sealed;
 
 /// The gRPC messages and services.

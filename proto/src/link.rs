@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use prost::Message;
 
 use crate::dns::Transport;
+pub use crate::link_cache::{Entry, EntryKind, Use};
 use crate::{batch, be16, be32, grpc};
 
 /// The highest version that this release speaks.
@@ -31,6 +32,9 @@ const REPLY: u8 = 6;
 const NODE_HELLO: u8 = 7;
 const FLUSHES: u8 = 8;
 const FETCHED: u8 = 9;
+const ENTRY: u8 = 10;
+const USES: u8 = 11;
+const CONTROL: u8 = 12;
 
 // The flags that come before a client's address.
 const OVER_STREAM: u8 = 0x01;
@@ -108,6 +112,24 @@ pub enum Frame<'a> {
         /// What the upstreams did.
         result: FetchResult,
     },
+    /// An answer as the cache holds it, for a request that wants a scope. It takes the place of the reply to a query,
+    /// and comes before the reply to a batch that has the name.
+    Entry {
+        /// The tag of the query or request that this answers.
+        tag: u32,
+        /// The answer, and the terms on which a router may keep it.
+        entry: Entry<'a>,
+    },
+    /// The queries that a router has answered from its cache. It gets no reply.
+    Uses {
+        /// Records as [`Use::write`] gives them.
+        uses: &'a [u8],
+    },
+    /// A rare message.
+    Control {
+        /// The message, as [`write_control`] encodes it.
+        body: &'a [u8],
+    },
     /// Asks the peer for a sign of life.
     Ping,
     /// Answers a ping.
@@ -118,7 +140,7 @@ pub enum Frame<'a> {
         tag: u32,
         /// The client that sent the query.
         client: Client,
-        /// Whether the router would like to reuse the reply.
+        /// Whether the router would like to reuse the reply. From version 2 on, it then gets an [`Entry`] if there is one.
         wants_scope: bool,
         /// What to do if the answer is not held.
         on_miss: OnMiss,
@@ -131,6 +153,8 @@ pub enum Frame<'a> {
         tag: u32,
         /// The client that sent the request.
         client: Client,
+        /// Whether the router would like an [`Entry`] for each name. This needs version 2.
+        wants_scope: bool,
         /// What to do about the names that are not held.
         on_miss: OnMiss,
         /// The request in the batch format.
@@ -210,6 +234,12 @@ impl<'a> Frame<'a> {
                     result,
                 }
             }
+            ENTRY => Self::Entry {
+                tag,
+                entry: Entry::read(body)?,
+            },
+            USES => Self::Uses { uses: body },
+            CONTROL => Self::Control { body },
             PING => Self::Ping,
             PONG => Self::Pong,
             QUERY => {
@@ -227,6 +257,7 @@ impl<'a> Frame<'a> {
                 Self::Batch {
                     tag,
                     client,
+                    wants_scope: body[0] & WANTS_SCOPE != 0,
                     on_miss: OnMiss::from_flags(body[0]),
                     message,
                 }
@@ -288,6 +319,18 @@ impl<'a> Frame<'a> {
                 out.extend_from_slice(&name_hash.to_be_bytes());
                 out.push(result as u8);
             }
+            Self::Entry { tag, entry } => {
+                write_header(out, ENTRY, tag);
+                entry.write(out);
+            }
+            Self::Uses { uses } => {
+                write_header(out, USES, 0);
+                out.extend_from_slice(uses);
+            }
+            Self::Control { body } => {
+                write_header(out, CONTROL, 0);
+                out.extend_from_slice(body);
+            }
             Self::Ping => write_header(out, PING, 0),
             Self::Pong => write_header(out, PONG, 0),
             Self::Query {
@@ -305,11 +348,13 @@ impl<'a> Frame<'a> {
             Self::Batch {
                 tag,
                 client,
+                wants_scope,
                 on_miss,
                 message,
             } => {
                 write_header(out, BATCH, tag);
-                write_client(out, client, on_miss.flag());
+                let scope_flag = if wants_scope { WANTS_SCOPE } else { 0 };
+                write_client(out, client, scope_flag | on_miss.flag());
                 out.extend_from_slice(message);
             }
             Self::Reply {
@@ -358,6 +403,21 @@ pub fn encode_flushes(log: &grpc::Shared) -> Vec<u8> {
 /// Reads the body of a [`Frame::Flushes`].
 pub fn decode_flushes(log: &[u8]) -> Result<grpc::Shared, BadFrame> {
     grpc::Shared::decode(log).map_err(|_| BadFrame)
+}
+
+/// Appends a control frame.
+pub fn write_control(out: &mut Vec<u8>, message: grpc::control::Message) {
+    let body = grpc::Control {
+        message: Some(message),
+    }
+    .encode_to_vec();
+    Frame::Control { body: &body }.write(out);
+}
+
+/// Reads the body of a [`Frame::Control`]. `None` is a kind of message that this release does not know.
+pub fn decode_control(body: &[u8]) -> Result<Option<grpc::control::Message>, BadFrame> {
+    let control = grpc::Control::decode(body).map_err(|_| BadFrame)?;
+    Ok(control.message)
 }
 
 /// Appends a header whose length is still zero.

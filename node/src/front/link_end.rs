@@ -105,6 +105,7 @@ impl LinkEnd {
                 Frame::Batch {
                     tag,
                     client,
+                    wants_scope,
                     on_miss,
                     message,
                 },
@@ -113,7 +114,7 @@ impl LinkEnd {
                 protocol: Protocol::Batch,
                 tag,
                 client,
-                wants_scope: false,
+                wants_scope,
                 terms: terms(version, on_miss),
                 message,
             })),

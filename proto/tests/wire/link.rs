@@ -42,6 +42,7 @@ pub(crate) fn golden() -> [(Frame<'static>, &'static [u8]); 12] {
         ),
         (
             Frame::Batch {
+                wants_scope: false,
                 tag,
                 client: v4,
                 on_miss: OnMiss::Decline,
@@ -73,6 +74,7 @@ pub(crate) fn golden() -> [(Frame<'static>, &'static [u8]); 12] {
         ),
         (
             Frame::Batch {
+                wants_scope: false,
                 tag,
                 client: v4,
                 on_miss: OnMiss::Fetch,

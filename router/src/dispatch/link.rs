@@ -125,6 +125,7 @@ impl<R: Sink, O: Sink> Link<R, O> {
         let frame = Frame::Batch {
             tag: self.open.vacant_key() as u32,
             client: batch.client(),
+            wants_scope: false,
             on_miss: share.on_miss,
             message: &[],
         };

@@ -1,0 +1,125 @@
+//! The parts of link frames that serve a router's cache: entries on their way to it, and its reports of uses.
+
+use std::net::IpAddr;
+
+use crate::dns::{Name, Question};
+
+// The flags of a use.
+const IPV6: u8 = 0x01;
+const DNSSEC_OK: u8 = 0x02;
+const CHECKING_DISABLED: u8 = 0x04;
+
+/// An answer, and the terms on which a router may keep it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry<'a> {
+    /// The name's position in a batch request, and 0 for a query.
+    pub index: u16,
+    /// It holds for all clients that share this many leading address bits with the client that asked.
+    pub scope: u8,
+    /// Where it comes from.
+    pub kind: EntryKind,
+    /// The lifetime that it began with, in seconds. With 0 it is only for those who are waiting.
+    pub ttl: u32,
+    /// The milliseconds from the arrival of the request to the entry's expiry. A router counts them from when it sent
+    /// the request, so no delay can lengthen a TTL.
+    pub expires_in: i64,
+    /// The seconds after its expiry for which it may be given as stale.
+    pub stale_for: u32,
+    /// The records, in the entry format.
+    pub answer: &'a [u8],
+}
+
+/// Where an entry comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EntryKind {
+    /// It is an upstream's, and the node fetches it again before it expires if it is asked for.
+    Refreshed = 0,
+    /// It is an upstream's, and the node lets it expire.
+    Expiring = 1,
+    /// It is local data, whose TTLs do not count down and whose replies are authoritative.
+    Local = 2,
+}
+
+impl<'a> Entry<'a> {
+    #[inline]
+    pub(crate) fn read(body: &'a [u8]) -> Option<Self> {
+        let (index, rest) = body.split_first_chunk()?;
+        let (&[scope, kind], rest) = rest.split_first_chunk()?;
+        let (ttl, rest) = rest.split_first_chunk()?;
+        let (expires_in, rest) = rest.split_first_chunk()?;
+        let (stale_for, answer) = rest.split_first_chunk()?;
+        let kinds = [EntryKind::Refreshed, EntryKind::Expiring, EntryKind::Local];
+        Some(Self {
+            index: u16::from_be_bytes(*index),
+            scope,
+            kind: *kinds.get(usize::from(kind))?,
+            ttl: u32::from_be_bytes(*ttl),
+            expires_in: i64::from_be_bytes(*expires_in),
+            stale_for: u32::from_be_bytes(*stale_for),
+            answer,
+        })
+    }
+
+    #[inline]
+    pub(crate) fn write(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.index.to_be_bytes());
+        out.extend_from_slice(&[self.scope, self.kind as u8]);
+        out.extend_from_slice(&self.ttl.to_be_bytes());
+        out.extend_from_slice(&self.expires_in.to_be_bytes());
+        out.extend_from_slice(&self.stale_for.to_be_bytes());
+        out.extend_from_slice(self.answer);
+    }
+}
+
+/// The times that a router has answered one question since it last said so.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Use {
+    /// One of the clients, whose address gives the view.
+    pub client: IpAddr,
+    /// The question, which is of class IN.
+    pub question: Question,
+    /// The number of queries, up to 255.
+    pub count: u8,
+}
+
+impl Use {
+    /// Appends the record: its flags, the count, the type, the client's address and the name.
+    pub fn write(out: &mut Vec<u8>, client: IpAddr, question: &Question, count: u8) {
+        let mut flags = 0;
+        for (is_set, flag) in [
+            (client.is_ipv6(), IPV6),
+            (question.dnssec_ok, DNSSEC_OK),
+            (question.checking_disabled, CHECKING_DISABLED),
+        ] {
+            flags |= if is_set { flag } else { 0 };
+        }
+        out.extend_from_slice(&[flags, count]);
+        out.extend_from_slice(&question.rtype.to_be_bytes());
+        match client {
+            IpAddr::V4(address) => out.extend_from_slice(&address.octets()),
+            IpAddr::V6(address) => out.extend_from_slice(&address.octets()),
+        }
+        out.extend_from_slice(question.name.wire());
+    }
+
+    /// Takes the first record off `bytes`. `None` means that there is none, or that it is malformed.
+    pub fn take(bytes: &mut &[u8]) -> Option<Self> {
+        let (&[flags, count, high, low], rest) = bytes.split_first_chunk()?;
+        let (client, rest) = if flags & IPV6 == 0 {
+            let (octets, rest) = rest.split_first_chunk::<4>()?;
+            (IpAddr::from(*octets), rest)
+        } else {
+            let (octets, rest) = rest.split_first_chunk::<16>()?;
+            (IpAddr::from(*octets), rest)
+        };
+        let mut question = Question::new(Name::from_wire(rest)?, u16::from_be_bytes([high, low]));
+        question.dnssec_ok = flags & DNSSEC_OK != 0;
+        question.checking_disabled = flags & CHECKING_DISABLED != 0;
+        *bytes = &rest[question.name.wire().len()..];
+        Some(Self {
+            client,
+            question,
+            count,
+        })
+    }
+}
