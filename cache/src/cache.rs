@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::{Mutex, MutexGuard};
 use shardns_proto::dns::{Answer, Name, Question};
 
-use crate::clock::{MAX_TTL, Millis, Tick, after, tick};
-use crate::entry::{Found, Imported, POPULAR, Place, Record, Verdict};
+use crate::clock::{MAX_TTL, Millis, Tick, after, millis, tick};
+use crate::entry::{Found, Imported, Lifetime, POPULAR, Place, Record, Verdict};
 use crate::evict::Policy;
 use crate::index::{Activity, KeyList, StaticTrie};
 use crate::key::{Key, ViewId};
@@ -120,8 +120,17 @@ impl Cache {
         let Some(id) = shard.find(key) else {
             return read(Found::Absent);
         };
-        let refresh = shard.touch(id, now);
+        let refresh = shard.touch(id, 1, now);
         read(shard.found(id, now, refresh))
+    }
+
+    /// Counts uses of `key` that were answered elsewhere, and says whether the caller is to refresh the entry.
+    pub fn count_uses(&self, key: &Key, count: u8, now: Millis) -> bool {
+        let mut shard = self.shard(key);
+        match shard.find(key) {
+            Some(id) if count > 0 => shard.touch(id, count, now) == Refresh::Due,
+            _ => false,
+        }
     }
 
     /// Looks `key` up without counting a use.
@@ -134,9 +143,18 @@ impl Cache {
     }
 
     /// Stores an answer that `askers` clients waited for. With a `ttl` of 0 it only displaces what was held.
-    pub fn insert(&self, key: &Key, answer: &[u8], ttl: u32, askers: usize, now: Millis) {
+    /// It returns the entry's lifetime, if the answer is kept.
+    pub fn insert(
+        &self,
+        key: &Key,
+        answer: &[u8],
+        ttl: u32,
+        askers: usize,
+        now: Millis,
+    ) -> Option<Lifetime> {
         let ttl = ttl.min(MAX_TTL);
-        let mut slot = Slot::new(key.bytes(), answer, ttl, tick(after(now, ttl)));
+        let expires = tick(after(now, ttl));
+        let mut slot = Slot::new(key.bytes(), answer, ttl, expires);
         slot.uses = askers.try_into().unwrap_or(u8::MAX);
         let mut shard = self.shard(key);
         shard.age(now);
@@ -146,6 +164,10 @@ impl Cache {
             None if ttl == 0 => {}
             None => add(&mut shard, slot, now),
         }
+        shard.find(key).map(|_| Lifetime {
+            ttl,
+            expires: millis(expires),
+        })
     }
 
     /// Records that no upstream answered, for `ttl` seconds. An answer that expired after `usable_since` stays.

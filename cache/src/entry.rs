@@ -7,6 +7,8 @@ use crate::key::ViewId;
 
 /// An entry that has been asked for this often is refreshed before it expires, and gets a standby copy.
 pub const POPULAR: u8 = 2;
+/// An entry with a shorter TTL is not refreshed, because it would be refreshing for most of its life.
+pub(crate) const MIN_REFRESH_TTL: u32 = 3;
 
 /// The outcome of a look-up.
 #[derive(Debug)]
@@ -19,6 +21,8 @@ pub enum Found<'a> {
         age: u32,
         /// Whole seconds until it expires.
         left: u32,
+        /// When it expires, and how long it has to live in all.
+        lifetime: Lifetime,
         /// The entry is popular and about to expire. Only one caller is told so.
         refresh: bool,
     },
@@ -33,6 +37,22 @@ pub enum Found<'a> {
     },
     /// The cache holds nothing that can be served.
     Absent,
+}
+
+/// The span for which an entry is fresh.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lifetime {
+    /// Its whole length, in seconds.
+    pub ttl: u32,
+    /// Its end, which the cache has rounded down to 125 ms.
+    pub expires: Millis,
+}
+
+impl Lifetime {
+    /// Whether it is long enough for a popular entry to be refreshed.
+    pub fn allows_refresh(self) -> bool {
+        self.ttl >= MIN_REFRESH_TTL
+    }
 }
 
 /// An entry with all that it takes to put it into another cache.

@@ -5,7 +5,7 @@ use shardns_proto::dns::Answer;
 use crate::aging::Aging;
 use crate::blocks::{BLOCK, Expiry, SlotSet};
 use crate::clock::{Millis, TICKS_PER_SECOND, Tick, millis, tick};
-use crate::entry::{Found, POPULAR, Record};
+use crate::entry::{Found, Lifetime, MIN_REFRESH_TTL, POPULAR, Record};
 use crate::evict::{Evictor, Past, Policy};
 use crate::index::Index;
 use crate::key::{self, Key};
@@ -17,8 +17,6 @@ use crate::worth::doublings;
 /// for the dynamic trie. Counting this rather than their present size keeps the number of entries steady from one
 /// merge to the next.
 const INDEX_BYTES: usize = 40;
-/// An entry with a shorter TTL is not refreshed, because it would be refreshing for most of its life.
-const MIN_REFRESH_TTL: u32 = 3;
 /// After a refresh begins, no other begins for this time, which is longer than any attempt lasts.
 const REFRESH_HOLD: Tick = 5 * TICKS_PER_SECOND;
 /// A popular entry is refreshed in the last 1/10 of its life, or in its last second if that is longer.
@@ -120,11 +118,12 @@ impl Shard {
         self.index.find(key, &self.slots)
     }
 
-    /// Counts a use of the entry, and says whether it is time to refresh it.
+    /// Counts `count` uses of the entry, which are one to the eviction policy, and says whether it is time to refresh it.
     #[inline]
-    pub(crate) fn touch(&mut self, id: u32, now: Millis) -> Refresh {
+    pub(crate) fn touch(&mut self, id: u32, count: u8, now: Millis) -> Refresh {
         let slot = &mut self.slots[id as usize];
-        let uses = slot.uses.saturating_add(1);
+        let before = slot.uses;
+        let uses = before.saturating_add(count);
         if slot.is_standby() {
             // It stays a copy until the table says otherwise. As an own entry it could be evicted once
             // the failover ends, and its owner would not know to send it again.
@@ -132,8 +131,8 @@ impl Shard {
         } else {
             slot.uses = uses;
             self.evictor.touch(id, now);
-            if uses >= POPULAR && uses.is_power_of_two() {
-                self.own.remove(uses - 1);
+            if uses >= POPULAR && doublings(uses) > doublings(before) {
+                self.own.remove(before);
                 self.own.insert(id, uses);
                 self.changed.insert(id);
             }
@@ -163,6 +162,10 @@ impl Shard {
                     answer,
                     age: age / TICKS_PER_SECOND,
                     left: left / TICKS_PER_SECOND,
+                    lifetime: Lifetime {
+                        ttl: slot.ttl(),
+                        expires: millis(slot.expires),
+                    },
                     refresh: refresh == Refresh::Due,
                 }
             }

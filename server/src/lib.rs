@@ -24,5 +24,5 @@ mod workers;
 
 pub use front::{Front, Service};
 pub use gate::Gate;
-pub use responder::{LinkTerms, Responder, Reuse};
+pub use responder::{LinkTerms, Responder, Reuse, Sharing};
 pub use workers::{Termination, Workers, run_control};

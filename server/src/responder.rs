@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use shardns_proto::link::{FetchResult, Frame, OnMiss};
+use shardns_proto::link::{Entry, FetchResult, Frame, OnMiss};
 use tokio::sync::mpsc;
 
 use crate::outbox::{OpenQuery, Outbox};
@@ -16,6 +16,20 @@ pub enum Reuse {
     Never,
     /// The reply will still be right in a second.
     ForASecond,
+}
+
+/// The form in which a router wants the answers that it may give to other clients.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sharing {
+    /// It wants none.
+    Off,
+    /// It wants replies with this scope, as in version 1 of the link.
+    Replies {
+        /// The leading address bits that other clients must share with this one.
+        scope: u8,
+    },
+    /// It wants the entries themselves.
+    Entries,
 }
 
 /// What a router has asked of a node, beside the answer.
@@ -44,7 +58,7 @@ enum Destination {
     Link {
         outbox: Rc<Outbox>,
         tag: u32,
-        scope: Option<u8>,
+        sharing: Sharing,
         terms: LinkTerms,
     },
     Channel(mpsc::Sender<Vec<u8>>),
@@ -63,12 +77,12 @@ impl Responder {
         Self(Destination::BatchStream(OpenQuery::new(outbox)))
     }
 
-    /// Replies to the link frame with `tag`. A reusable reply carries `scope`.
-    pub fn link(outbox: &Rc<Outbox>, tag: u32, scope: Option<u8>, terms: LinkTerms) -> Self {
+    /// Replies to the link frame with `tag`.
+    pub fn link(outbox: &Rc<Outbox>, tag: u32, sharing: Sharing, terms: LinkTerms) -> Self {
         Self(Destination::Link {
             outbox: outbox.clone(),
             tag,
-            scope,
+            sharing,
             terms,
         })
     }
@@ -108,6 +122,26 @@ impl Responder {
         }
     }
 
+    /// Whether the asker is a router that takes [`Self::send_entry`].
+    #[inline]
+    pub fn wants_entries(&self) -> bool {
+        matches!(
+            self.0,
+            Destination::Link {
+                sharing: Sharing::Entries,
+                ..
+            }
+        )
+    }
+
+    /// Sends an entry to a router that wants entries.
+    #[inline]
+    pub fn send_entry(&self, entry: Entry<'_>) {
+        if let Destination::Link { outbox, tag, .. } = &self.0 {
+            outbox.push(|out| Frame::Entry { tag: *tag, entry }.write(out));
+        }
+    }
+
     /// Hands the reply to a task.
     pub(crate) fn channel() -> (Self, mpsc::Receiver<Vec<u8>>) {
         let (sender, receiver) = mpsc::channel(1);
@@ -126,11 +160,18 @@ impl Responder {
             Destination::DnsStream(query) => query.outbox().push_dns(write),
             Destination::BatchStream(query) => query.outbox().push(write),
             Destination::Link {
-                outbox, tag, scope, ..
+                outbox,
+                tag,
+                sharing,
+                ..
             } => {
+                let scope = match (*sharing, reuse) {
+                    (Sharing::Replies { scope }, Reuse::ForASecond) => Some(scope),
+                    _ => None,
+                };
                 let frame = Frame::Reply {
                     tag: *tag,
-                    scope: scope.filter(|_| reuse == Reuse::ForASecond),
+                    scope,
                     message: &[],
                 };
                 outbox.push(|out| frame.write_with(out, write));

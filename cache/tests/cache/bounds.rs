@@ -103,7 +103,7 @@ fn the_expired_go_first_then_one_off_copies_then_the_rest() {
         let cache = Cache::new(sizing(policy, Some(1000)));
         fill(&cache, 0..600);
         copy(&cache, 600..800);
-        (800..1000).for_each(|number| cache.insert(&key(number), &answer(number), 1, 9, 0));
+        (800..1000).for_each(|number| _ = cache.insert(&key(number), &answer(number), 1, 9, 0));
         let owned_copied_expired =
             || [0..600, 600..800, 800..1000].map(|numbers| held(&cache, numbers));
         for (start, left) in [(1000, [600, 200, 0]), (1200, [600, 0, 0])] {

@@ -4,21 +4,24 @@ use std::rc::Rc;
 
 use shardns_proto::batch::{self, Code, Item};
 use shardns_proto::dns::{Name, Question, rtype};
-use shardns_proto::link::{Client, OnMiss};
+use shardns_proto::link::{Client, Entry, OnMiss};
 use shardns_server::Responder;
 use shardns_server::clock::Now;
 use shardns_server::limits::Grant;
 use shardns_server::observe::record_wait;
+use shardns_server::pool::Buffer;
 
 use super::pace::MAX_OPEN;
 use super::worker::Worker;
-use crate::resolve::{Miss, Request};
+use crate::resolve::{EntryTerms, Miss, Outcome, Request};
 
 /// The memory that waiting takes, as measured: for the request, and for each name that is open or queued.
 const TASK_BYTES: usize = 1024;
 const OPEN_NAME_BYTES: usize = 400;
 /// The memory of a name whose local aliases are held while their target is resolved.
 const ALIAS_BYTES: usize = 1024;
+/// A larger answer is not sent to the router as an entry. This bounds what one request can put on a link.
+const MAX_OFFERED: usize = 512;
 
 /// A name that the first reply left pending.
 struct Pending {
@@ -42,6 +45,11 @@ pub(super) fn answer(
     let view = settings.view_of(client.address);
     let number = batch.number;
     let on_miss = responder.on_miss();
+    let terms = if responder.wants_entries() {
+        EntryTerms::new(&settings, client.address, now)
+    } else {
+        None
+    };
     let mut pending = Vec::new();
     let items = batch.names().zip(0..=u16::MAX).map(|((at, text), index)| {
         let Some(question) = &question(text) else {
@@ -62,17 +70,27 @@ pub(super) fn answer(
             worker.pipeline.store.forget(&request);
         }
         match worker.look_up(&settings, &request) {
-            Ok(outcome) => match outcome.finish().item() {
-                // Only the second reply can give the address that means "pending" in the first.
-                Item::PENDING => name.item = Some(Item::PENDING),
-                item => return item,
-            },
+            Ok(outcome) => {
+                offer(terms, index, question, &outcome, responder);
+                match outcome.finish().item() {
+                    // Only the second reply can give the address that means "pending" in the first.
+                    Item::PENDING => name.item = Some(Item::PENDING),
+                    item => return item,
+                }
+            }
             Err(miss) => name.miss = Some(miss),
         }
         pending.push(name);
         Item::PENDING
     });
-    responder.send(|out| batch::write_first(out, number, items));
+    if terms.is_some() {
+        // The entries go out while the reply is written, and must come first.
+        let mut first = Buffer::with_capacity(batch.body.len());
+        batch::write_first(&mut first, number, items);
+        responder.send(|out| out.extend_from_slice(&first));
+    } else {
+        responder.send(|out| batch::write_first(out, number, items));
+    }
     if pending.is_empty() || on_miss == OnMiss::Decline {
         return;
     }
@@ -89,6 +107,7 @@ pub(super) fn answer(
                 && let Some(miss) = name.miss.take()
             {
                 let outcome = worker.resolve_for(&responder, view, &question, miss).await;
+                offer(terms, name.index, &question, &outcome, &responder);
                 name.item = Some(outcome.finish().item());
             }
         };
@@ -98,6 +117,22 @@ pub(super) fn answer(
         record_wait(Now::read().since(now));
         drop(memory);
     });
+}
+
+/// Sends the entry for the name at `index`, if the router wants one and there is one.
+#[inline]
+fn offer(
+    terms: Option<EntryTerms>,
+    index: u16,
+    question: &Question,
+    outcome: &Outcome,
+    responder: &Responder,
+) {
+    if let Some(entry) = terms.and_then(|terms| terms.entry(question, outcome))
+        && entry.answer.len() <= MAX_OFFERED
+    {
+        responder.send_entry(Entry { index, ..entry });
+    }
 }
 
 #[inline]

@@ -10,7 +10,7 @@ use shardns_server::observe::record_wait;
 use shardns_server::pool::Buffer;
 
 use super::worker::Worker;
-use crate::resolve::{Outcome, Request};
+use crate::resolve::{EntryTerms, Outcome, Request};
 
 #[inline]
 pub(super) fn answer(
@@ -22,11 +22,16 @@ pub(super) fn answer(
 ) {
     let settings = worker.settings();
     let request = Request::new(&settings, client.address, &query.question, now);
+    let terms = if responder.wants_entries() {
+        EntryTerms::new(&settings, client.address, now)
+    } else {
+        None
+    };
     if responder.on_miss() == OnMiss::Refetch {
         worker.pipeline.store.forget(&request);
     }
     let miss = match worker.look_up(&settings, &request) {
-        Ok(outcome) => return reply(&outcome, query, client.transport, responder),
+        Ok(outcome) => return reply(&outcome, query, client.transport, terms, responder),
         Err(miss) => miss,
     };
     if responder.on_miss() == OnMiss::Decline {
@@ -34,7 +39,7 @@ pub(super) fn answer(
     }
     let Some(place) = worker.open_queries.take(1) else {
         let outcome = worker.pipeline.fail(&request, Extended::OVERLOADED);
-        return reply(&outcome, query, client.transport, responder);
+        return reply(&outcome, query, client.transport, terms, responder);
     };
     let worker = worker.clone();
     let view = request.view;
@@ -47,14 +52,23 @@ pub(super) fn answer(
         let outcome = worker
             .resolve_for(&responder, view, &query.question, miss)
             .await;
-        reply(&outcome, &query, client.transport, &responder);
+        reply(&outcome, &query, client.transport, terms, &responder);
         record_wait(Now::read().since(now));
         drop(place);
     });
 }
 
 #[inline]
-fn reply(outcome: &Outcome, query: &Query<'_>, transport: Transport, responder: &Responder) {
+fn reply(
+    outcome: &Outcome,
+    query: &Query<'_>,
+    transport: Transport,
+    terms: Option<EntryTerms>,
+    responder: &Responder,
+) {
+    if let Some(entry) = terms.and_then(|terms| terms.entry(&query.question, outcome)) {
+        return responder.send_entry(entry);
+    }
     responder.send_reusable(outcome.reuse(), |out| {
         outcome.finish().write(out, query, transport)
     });
@@ -69,7 +83,7 @@ mod tests {
     use shardns_server::limits::Budget;
     use shardns_server::observe::Counter;
     use shardns_server::stream::Outbox;
-    use shardns_server::{Gate, LinkTerms, Workers};
+    use shardns_server::{Gate, LinkTerms, Sharing, Workers};
 
     use super::*;
     use crate::front::worker::WorkerParts;
@@ -77,6 +91,11 @@ mod tests {
 
     #[test]
     fn a_hit_allocates_nothing() {
+        assert_eq!(allocations_of_hits(Sharing::Off), 0);
+        assert_eq!(allocations_of_hits(Sharing::Entries), 0);
+    }
+
+    fn allocations_of_hits(sharing: Sharing) -> u64 {
         /// More than LIRS buffers, and few enough for their replies to fit the outbox's first buffer.
         const HITS: usize = 40;
         let question = question("www.example");
@@ -104,16 +123,21 @@ mod tests {
                 transport: Transport::Udp,
             };
             let outbox = Rc::new(Outbox::default());
-            let responder = Responder::link(&outbox, 0, None, LinkTerms::ReportFetches);
+            let responder = Responder::link(&outbox, 0, sharing, LinkTerms::ReportFetches);
             let ask = || front.dns(&message, client, Now::default(), &responder);
             // The first query fills the thread's buffer pool.
             ask();
             let one_reply = outbox.backlog();
-            assert!(one_reply > message.len() + 16, "the reply holds no address");
+            let least = match sharing {
+                // A frame's header and an entry's terms take 29 bytes.
+                Sharing::Entries => 29 + fresh.bytes.len(),
+                _ => message.len() + 17,
+            };
+            assert!(one_reply >= least, "the reply holds no address");
             let allocations = allocation_counter::measure(|| (0..HITS).for_each(|_| ask()));
             assert_eq!(outbox.backlog(), (HITS + 1) * one_reply);
             allocations.count_total
         });
-        assert_eq!(run.blocking_recv(), Ok(0));
+        run.blocking_recv().unwrap()
     }
 }

@@ -12,12 +12,13 @@ use shardns_proto::link::Frame;
 use shardns_server::clock::Now;
 use shardns_server::limits::Connections;
 use shardns_server::stream::{self, Outbox, Party, Step};
-use shardns_server::{Front, Responder, Workers, listen};
+use shardns_server::{Front, LinkTerms, Responder, Sharing, Workers, listen};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 
-use super::link_end::{Introduction, LinkEnd, Protocol, Refusal};
+use super::link_end::{Introduction, LinkEnd, Protocol, Received, Refusal, Work};
 use super::worker::Worker;
+use crate::settings::Rules;
 
 /// There is one link for each worker of each router.
 const LINKS: usize = 4096;
@@ -86,7 +87,9 @@ async fn run(
     let outbox = Rc::new(Outbox::default());
     let mut applied = front.service.pipeline.store.applied.subscribe();
     let log = applied.borrow_and_update().clone();
-    let end = LinkEnd::new(credentials.introduction.clone(), log);
+    let mut reloads = front.service.pipeline.store.rules.subscribe();
+    let rules = reloads.borrow_and_update().clone();
+    let end = LinkEnd::new(credentials.introduction.clone(), log, rules);
     let link = Link {
         front,
         outbox: &outbox,
@@ -100,8 +103,10 @@ async fn run(
     };
     // In a task of its own, the wait for flushes costs the stream's turns nothing.
     let flushes = tokio::task::spawn_local(tell_flushes(link.end.clone(), outbox.clone(), applied));
+    let reloads = tokio::task::spawn_local(tell_rules(link.end.clone(), outbox.clone(), reloads));
     let result = stream::drive(stream, &outbox, Party::Router { silence: SILENCE }, read).await;
     flushes.abort();
+    reloads.abort();
     result
 }
 
@@ -114,6 +119,18 @@ async fn tell_flushes(
     while applied.changed().await.is_ok() {
         let log = applied.borrow_and_update().clone();
         outbox.push(|out| end.borrow_mut().flushed(log, out));
+    }
+}
+
+/// Tells the router of new rules as soon as a reload has been applied.
+async fn tell_rules(
+    end: Rc<RefCell<LinkEnd>>,
+    outbox: Rc<Outbox>,
+    mut reloads: watch::Receiver<Arc<Rules>>,
+) {
+    while reloads.changed().await.is_ok() {
+        let rules = reloads.borrow_and_update().clone();
+        outbox.push(|out| end.borrow_mut().reloaded(rules, out));
     }
 }
 
@@ -131,14 +148,26 @@ impl Link<'_> {
             return Ok(Step::Incomplete);
         };
         let send = |bytes: &[u8]| self.outbox.push(|out| out.extend_from_slice(bytes));
-        let Some(work) = self.end.borrow_mut().receive(frame, send)? else {
-            return Ok(Step::Consumed(length));
-        };
+        let received = self.end.borrow_mut().receive(frame, send)?;
+        match received {
+            Some(Received::Work(work)) => self.answer(&work, now),
+            Some(Received::Uses(uses)) => self.front.service.count_uses(uses, now)?,
+            _ => {}
+        }
+        Ok(Step::Consumed(length))
+    }
+
+    #[inline]
+    fn answer(&self, work: &Work<'_>, now: Now) {
         let client = work.client;
-        let scope = work
-            .wants_scope
-            .then(|| self.front.service.settings().scope(client.address));
-        let responder = Responder::link(self.outbox, work.tag, scope, work.terms);
+        let sharing = match work.terms {
+            _ if !work.wants_scope => Sharing::Off,
+            LinkTerms::RepliesOnly => Sharing::Replies {
+                scope: self.front.service.settings().scope(client.address),
+            },
+            _ => Sharing::Entries,
+        };
+        let responder = Responder::link(self.outbox, work.tag, sharing, work.terms);
         match work.protocol {
             Protocol::Dns => self.front.dns(work.message, client, now, &responder),
             Protocol::Batch => {
@@ -146,6 +175,5 @@ impl Link<'_> {
                 let _ = self.front.batch(work.message, client, now, &responder);
             }
         }
-        Ok(Step::Consumed(length))
     }
 }

@@ -1,15 +1,20 @@
-//! The decisions at the node's end of a link: the hello, pings, and what the router is told of flushes.
+//! The decisions at the node's end of a link: the hello, pings, and what the router is told of rules and flushes.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use shardns_cluster::{FlushLog, Member};
 use shardns_proto::dns::Extended;
-use shardns_proto::grpc::{Flush, Shared};
+use shardns_proto::grpc::control::Message as Control;
+use shardns_proto::grpc::{Flush, Report, RouterHello, Shared};
 use shardns_proto::link::{self, BadFrame, Client, FetchResult, Frame, OnMiss};
 use shardns_server::LinkTerms;
 
 use crate::resolve::{Origin, Outcome};
+use crate::settings::Rules;
+
+/// The first version of the link that serves a router's cache.
+const CACHING_VERSION: u16 = 2;
 
 /// What a node says of itself in its hello.
 #[derive(Clone)]
@@ -27,6 +32,19 @@ impl Introduction {
             instance: me.instance,
         }
     }
+}
+
+/// What a frame brings that the link's end cannot deal with by itself.
+pub(crate) enum Received<'a> {
+    Work(Work<'a>),
+    /// Records that [`link::Use::take`] reads.
+    Uses(&'a [u8]),
+    /// The router has said who it is.
+    Hello(RouterHello),
+    /// The router has acted on so many frames of flushes.
+    Confirmed(u64),
+    /// The router answers an inquiry.
+    Report(Box<Report>),
 }
 
 /// A query or batch that the node is to answer.
@@ -64,25 +82,31 @@ pub(crate) struct LinkEnd {
     version: Option<u16>,
     /// The flushes that the cache has applied. From the hello on, the router has been told of them.
     applied: Arc<FlushLog>,
+    /// The rules in force, of which the router has been told likewise.
+    rules: Arc<Rules>,
 }
 
 impl LinkEnd {
-    pub(crate) fn new(introduction: Introduction, applied: Arc<FlushLog>) -> Self {
+    pub(crate) fn new(
+        introduction: Introduction,
+        applied: Arc<FlushLog>,
+        rules: Arc<Rules>,
+    ) -> Self {
         Self {
             introduction,
             version: None,
             applied,
+            rules,
         }
     }
 
-    /// Takes a frame from the router. It answers a hello or a ping through `send`, and returns a
-    /// query or a batch.
+    /// Takes a frame from the router. It answers through `send` what it can, and returns the rest.
     #[inline]
     pub(crate) fn receive<'a>(
         &mut self,
         frame: Frame<'a>,
         send: impl FnOnce(&[u8]),
-    ) -> Result<Option<Work<'a>>, Refusal> {
+    ) -> Result<Option<Received<'a>>, Refusal> {
         match (frame, self.version) {
             (
                 Frame::Query {
@@ -93,14 +117,14 @@ impl LinkEnd {
                     message,
                 },
                 Some(version),
-            ) => Ok(Some(Work {
+            ) => Ok(Some(Received::Work(Work {
                 protocol: Protocol::Dns,
                 tag,
                 client,
                 wants_scope,
                 terms: terms(version, on_miss),
                 message,
-            })),
+            }))),
             (
                 Frame::Batch {
                     tag,
@@ -110,14 +134,16 @@ impl LinkEnd {
                     message,
                 },
                 Some(version),
-            ) => Ok(Some(Work {
+            ) => Ok(Some(Received::Work(Work {
                 protocol: Protocol::Batch,
                 tag,
                 client,
                 wants_scope,
                 terms: terms(version, on_miss),
                 message,
-            })),
+            }))),
+            (Frame::Uses { uses }, Some(CACHING_VERSION..)) => Ok(Some(Received::Uses(uses))),
+            (Frame::Control { body }, Some(CACHING_VERSION..)) => self.control(body, send),
             (Frame::Ping, Some(_)) => {
                 let mut pong = Vec::new();
                 Frame::Pong.write(&mut pong);
@@ -148,6 +174,37 @@ impl LinkEnd {
         write_flushes(&news, out);
     }
 
+    /// Takes the rules that a reload has put in force, and appends them if the router is to be told.
+    pub(crate) fn reloaded(&mut self, rules: Arc<Rules>, out: &mut Vec<u8>) {
+        let told = std::mem::replace(&mut self.rules, rules);
+        if self.version >= Some(CACHING_VERSION) && told.digest() != self.rules.digest() {
+            out.extend_from_slice(self.rules.rules_frame());
+        }
+    }
+
+    fn control(
+        &self,
+        body: &[u8],
+        send: impl FnOnce(&[u8]),
+    ) -> Result<Option<Received<'static>>, Refusal> {
+        match link::decode_control(body)? {
+            Some(Control::RouterHello(hello)) => Ok(Some(Received::Hello(hello))),
+            Some(Control::Confirmed(frames)) => Ok(Some(Received::Confirmed(frames))),
+            Some(Control::Report(report)) => Ok(Some(Received::Report(Box::new(report)))),
+            Some(Control::WantLocalNames(digest)) => {
+                // A router that asks about earlier rules has the new ones on their way, and will ask again.
+                if digest == self.rules.digest() {
+                    send(self.rules.local_names_frame());
+                }
+                Ok(None)
+            }
+            Some(Control::Rules(_) | Control::LocalNames(_) | Control::Inquiry(_)) => {
+                Err(Refusal::OutOfTurn)
+            }
+            None => Ok(None),
+        }
+    }
+
     fn greet(&mut self, offered: u16, theirs: &[u8], out: &mut Vec<u8>) -> Result<(), Refusal> {
         let cluster = self.introduction.cluster.as_bytes();
         let version = offered.min(link::VERSION);
@@ -167,6 +224,7 @@ impl LinkEnd {
                 cluster,
             };
             hello.write(out);
+            out.extend_from_slice(self.rules.rules_frame());
             write_flushes(&self.applied.to_wire(), out);
         }
         if is_foreign {
@@ -181,7 +239,7 @@ impl LinkEnd {
 pub(crate) fn fetch_result(outcome: &Outcome) -> Option<FetchResult> {
     match outcome {
         Outcome::Answer {
-            origin: Origin::Upstream,
+            origin: Origin::Upstream { .. },
             ..
         } => Some(FetchResult::Answered),
         Outcome::Error {
@@ -215,7 +273,17 @@ fn write_flushes(log: &Shared, out: &mut Vec<u8>) {
 mod tests {
     use shardns_cluster::Scope;
 
+    use shardns_server::clock::Now;
+
     use super::*;
+    use crate::settings::Settings;
+    use crate::testing::config;
+
+    fn rules(refresh: bool) -> Arc<Rules> {
+        let mut config = config();
+        config.cache.refresh = refresh;
+        Settings::load(&config, None, Now::default()).unwrap().rules
+    }
 
     fn log_of(flushes: u64) -> Arc<FlushLog> {
         let mut log = FlushLog::default();
@@ -232,7 +300,7 @@ mod tests {
             name: "n".into(),
             instance: 5,
         };
-        let mut end = LinkEnd::new(introduction, log_of(2));
+        let mut end = LinkEnd::new(introduction, log_of(2), rules(true));
         let mut sent = Vec::new();
         let hello = Frame::Hello {
             version,
@@ -262,7 +330,8 @@ mod tests {
                 cluster: b"c"
             }
         );
-        assert_eq!(flushes_in(&sent[length..]), 2);
+        let after_rules = sent[length..].strip_prefix(rules(true).rules_frame());
+        assert_eq!(flushes_in(after_rules.unwrap()), 2);
         let mut news = Vec::new();
         end.flushed(log_of(3), &mut news);
         assert_eq!(flushes_in(&news), 1);
@@ -272,11 +341,35 @@ mod tests {
     fn a_router_of_version_1_hears_only_its_own_frames() {
         let (mut end, mut sent) = greeted(1);
         end.flushed(log_of(3), &mut sent);
+        end.reloaded(rules(false), &mut sent);
         let hello = Frame::Hello {
             version: 1,
             cluster: b"c",
         };
         assert_eq!(Frame::parse(&sent), Ok(Some((hello, sent.len()))));
+    }
+
+    #[test]
+    fn rules_are_sent_again_only_when_they_change() {
+        let (mut end, _) = greeted(link::VERSION);
+        let mut sent = Vec::new();
+        end.reloaded(rules(true), &mut sent);
+        assert_eq!(sent, b"");
+        end.reloaded(rules(false), &mut sent);
+        assert_eq!(sent, rules(false).rules_frame());
+    }
+
+    #[test]
+    fn local_names_are_given_only_for_the_rules_in_force() {
+        let (mut end, _) = greeted(link::VERSION);
+        let mut sent = Vec::<u8>::new();
+        for asked in [rules(false), rules(true)] {
+            let mut bytes = Vec::new();
+            link::write_control(&mut bytes, Control::WantLocalNames(asked.digest()));
+            let (frame, _) = Frame::parse(&bytes).unwrap().unwrap();
+            end.receive(frame, |bytes| sent.extend(bytes)).unwrap();
+        }
+        assert_eq!(sent, rules(true).local_names_frame());
     }
 
     #[test]

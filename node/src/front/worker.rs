@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use shardns_cache::ViewId;
 use shardns_proto::dns::Question;
-use shardns_proto::link::FetchResult;
+use shardns_proto::link::{BadFrame, Use};
 use shardns_server::Responder;
 use shardns_server::clock::Now;
 use shardns_server::limits::Budget;
@@ -70,6 +70,18 @@ impl Worker {
         }
     }
 
+    /// Counts the uses that a router reports, and starts the refreshes that they make due.
+    pub(super) fn count_uses(self: &Rc<Self>, mut uses: &[u8], now: Now) -> Result<(), BadFrame> {
+        let settings = self.settings();
+        while !uses.is_empty() {
+            let used = Use::take(&mut uses).ok_or(BadFrame)?;
+            if let Some(fetch) = self.pipeline.count_uses(&settings, &used, now) {
+                self.start(fetch);
+            }
+        }
+        Ok(())
+    }
+
     /// Finishes what [`Self::look_up`] could not.
     pub(super) async fn resolve(
         self: &Rc<Self>,
@@ -94,13 +106,9 @@ impl Worker {
         question: &Question,
         miss: Miss,
     ) -> Outcome {
-        let is_alias = matches!(miss, Miss::Alias(_));
         let outcome = self.resolve(view, question, miss).await;
-        match fetch_result(&outcome) {
-            // The target of a local alias may have come from the cache.
-            Some(FetchResult::Answered) if is_alias => {}
-            Some(result) => responder.report_fetch(question.name.placement(), result),
-            None => {}
+        if let Some(result) = fetch_result(&outcome) {
+            responder.report_fetch(question.name.placement(), result);
         }
         outcome
     }

@@ -11,11 +11,12 @@ use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::{RData, Record};
 use shardns_proto::dns::{CLASS_IN, Fresh, Name, Question};
 use shardns_server::config;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub(crate) use alias::Alias;
 pub(crate) use alias::splice;
 pub(crate) use records::single;
-use records::{Names, hickory_name, own_name, pack, wildcard_below};
+use records::{Names, WILDCARD, hickory_name, own_name, pack, wildcard_below};
 use zone::Zone;
 
 /// A longer chain of local aliases is a loop.
@@ -72,6 +73,30 @@ impl Local {
     /// Whether there is no local data, so that no question needs to be put to it.
     pub(crate) fn is_empty(&self) -> bool {
         self.hosts.is_empty() && self.zones.is_empty()
+    }
+
+    /// A hash of the contents, whichever files they came from.
+    pub(crate) fn digest(&self) -> u64 {
+        let mut sum = records::digest(&self.hosts);
+        for (origin, zone) in &self.zones {
+            sum = sum.wrapping_add(xxh3_64_with_seed(origin, records::digest(&zone.names)));
+        }
+        sum
+    }
+
+    /// The names in the hosts files, and those of their PTR records. Wildcards are left out.
+    pub(crate) fn host_names(&self) -> impl Iterator<Item = Name> {
+        let plain = self.hosts.keys().filter(|name| !name.starts_with(WILDCARD));
+        plain.filter_map(|name| Name::from_wire(name))
+    }
+
+    /// The zones in which any name may be local, in wire format: those of zone files, and of wildcards in hosts files.
+    pub(crate) fn whole_zones(&self) -> impl Iterator<Item = &[u8]> {
+        let wildcards = self
+            .hosts
+            .keys()
+            .filter_map(|name| name.strip_prefix(WILDCARD));
+        self.zones.keys().map(Vec::as_slice).chain(wildcards)
     }
 
     /// Answers `question`, following local aliases. `None` means that the name is not local.

@@ -4,8 +4,13 @@ use std::collections::HashMap;
 
 use hickory_proto::op::{Message, OpCode, Query, ResponseCode};
 use hickory_proto::rr::{self, RData, Record, RecordType};
+use hickory_proto::serialize::binary::BinEncodable;
 use shardns_cache::MAX_TTL;
 use shardns_proto::dns::{Fresh, Name, Question, Response, TtlBounds};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+/// The label `*` in wire format.
+pub(super) const WILDCARD: &[u8] = b"\x01*";
 
 /// The operator's bounds on TTLs are for upstreams, and do not apply to local data.
 const ANY_TTL: TtlBounds = TtlBounds {
@@ -44,13 +49,27 @@ pub(super) fn pack(
     }
 }
 
+/// A hash of all records. The order of the names makes no difference, and that of one name's records does.
+pub(super) fn digest(names: &Names) -> u64 {
+    let mut sum = 0u64;
+    for (name, records) in names {
+        let mut hash = xxh3_64(name);
+        for record in records {
+            // A record that cannot be written is in no answer.
+            hash = xxh3_64_with_seed(&record.to_bytes().unwrap_or_default(), hash);
+        }
+        sum = sum.wrapping_add(hash);
+    }
+    sum
+}
+
 pub(super) fn has_type(records: &[Record], wanted: RecordType) -> bool {
     records.iter().any(|record| record.record_type() == wanted)
 }
 
 /// The wildcard directly below `parent`. Both are in wire format.
 pub(super) fn wildcard_below(parent: &[u8]) -> Vec<u8> {
-    [b"\x01*", parent].concat()
+    [WILDCARD, parent].concat()
 }
 
 // Both kinds of name have the same limits, so neither conversion can fail.

@@ -17,7 +17,7 @@ const DECIMAL_ESCAPE_BYTES: usize = 4;
 /// The records of one zone file.
 pub(super) struct Zone {
     pub(super) soa: Record,
-    names: Names,
+    pub(super) names: Names,
 }
 
 impl Zone {

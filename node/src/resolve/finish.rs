@@ -42,11 +42,11 @@ impl Outcome {
         };
         let ttl = match origin {
             Origin::Cache { age, .. } => Ttl::Aged(age),
-            Origin::Upstream | Origin::Local => Ttl::Aged(0),
+            Origin::Upstream { .. } | Origin::Local { .. } | Origin::Composed => Ttl::Aged(0),
             Origin::Stale => Ttl::Fixed(STALE_TTL),
         };
         let authority = match origin {
-            Origin::Local => Authority::Local,
+            Origin::Local { .. } => Authority::Local,
             _ => Authority::Upstream,
         };
         let note = (origin == Origin::Stale).then_some(Extended::STALE);

@@ -1,11 +1,11 @@
 //! The questions that are with an upstream now. Identical misses, on any worker, share one flight.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use shardns_cache::ViewId;
+use shardns_cache::{Lifetime, ViewId};
 use shardns_proto::dns::{Fresh, Question};
 use shardns_server::config::Limits;
 use shardns_server::limits::{Budget, Grant};
@@ -24,6 +24,8 @@ pub(crate) struct Flight {
     pub(crate) question: Question,
     /// It is set when the flight lands.
     pub(crate) result: SetOnce<Result<Fresh, Failure>>,
+    /// It is set ahead of the result, if the cache has kept the answer.
+    pub(super) kept: OnceLock<Lifetime>,
     hash: u64,
     askers: AtomicUsize,
 }
@@ -104,6 +106,7 @@ impl Flights {
             view,
             question: question.clone(),
             result: SetOnce::new(),
+            kept: OnceLock::new(),
             hash,
             askers: askers.into(),
         });

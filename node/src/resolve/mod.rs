@@ -2,6 +2,7 @@
 //!
 //! Nothing here touches a socket or reads a clock. `pipeline.rs` is the place to start.
 
+mod entry;
 mod finish;
 mod flights;
 mod flushed;
@@ -12,6 +13,7 @@ mod request;
 mod shield;
 mod store;
 
+pub(crate) use entry::EntryTerms;
 pub(crate) use flights::Fetch;
 pub(crate) use outcome::{Origin, Outcome};
 #[cfg(test)]

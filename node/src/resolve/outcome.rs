@@ -1,5 +1,6 @@
 //! What the pipeline has decided to tell a client.
 
+use shardns_cache::Lifetime;
 use shardns_proto::dns::{Extended, rcode};
 use shardns_server::pool::Buffer;
 
@@ -20,13 +21,19 @@ pub(crate) enum Outcome {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Origin {
     /// It was fetched `age` seconds ago, and expires in `left` seconds.
-    Cache { age: u32, left: u32 },
-    /// It has just been fetched.
-    Upstream,
+    Cache {
+        age: u32,
+        left: u32,
+        lifetime: Lifetime,
+    },
+    /// It has just been fetched. It has a lifetime if the cache has kept it.
+    Upstream { kept: Option<Lifetime> },
     /// It has expired, and the upstreams give nothing newer.
     Stale,
-    /// It is from a hosts file or a zone file.
-    Local,
+    /// It is from a hosts file or a zone file, and `ttl` is the least of its TTLs.
+    Local { ttl: u32 },
+    /// The node has put it together for one request: it is a loop mark, or local aliases with their target's answer.
+    Composed,
 }
 
 impl Outcome {

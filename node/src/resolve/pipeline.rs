@@ -9,6 +9,7 @@ use std::time::Duration;
 use shardns_cache::shield::Ruling;
 use shardns_cache::{Found, Key, Millis};
 use shardns_proto::dns::{Answer, CLASS_IN, Extended, Fresh, Question, rcode};
+use shardns_proto::link::Use;
 use shardns_server::clock::Now;
 use shardns_server::observe::Counter;
 
@@ -87,6 +88,20 @@ impl Pipeline {
             return Lookup::Done(outcome);
         }
         self.look_up_cache(settings, request)
+    }
+
+    /// Counts the queries that a router has answered itself, and returns the refresh that they make due, if any.
+    pub(crate) fn count_uses(&self, settings: &Settings, used: &Use, now: Now) -> Option<Fetch> {
+        let request = Request::new(settings, used.client, &used.question, now);
+        let is_due = self
+            .store
+            .cache
+            .count_uses(&request.key(), used.count, now.millis());
+        if is_due && settings.refresh {
+            self.refresh(&request)
+        } else {
+            None
+        }
     }
 
     /// Puts a miss on a flight, unless it is refused or has been answered meanwhile.
@@ -169,7 +184,10 @@ impl Pipeline {
         result: &Result<Fresh, Failure>,
     ) -> Outcome {
         let outcome = match result {
-            Ok(fresh) => Outcome::answer(&fresh.bytes, Origin::Upstream),
+            Ok(fresh) => {
+                let kept = waiting.flight.kept.get().copied();
+                Outcome::answer(&fresh.bytes, Origin::Upstream { kept })
+            }
             Err(failure) => self.fail(&waiting.target(request), (*failure).into()),
         };
         waiting.complete(request, outcome)
@@ -209,7 +227,12 @@ impl Pipeline {
                 Ok(fresh) => {
                     // A flood pattern stands for the name, so the name needs no entry of its own.
                     let ttl = if has_pattern { 0 } else { fresh.ttl };
-                    cache.insert(&key, &fresh.bytes, ttl, flight.askers(), now);
+                    if let Some(lifetime) =
+                        cache.insert(&key, &fresh.bytes, ttl, flight.askers(), now)
+                    {
+                        // A flight lands once.
+                        let _ = flight.kept.set(lifetime);
+                    }
                 }
                 // These are this node's own trouble, and say nothing of the name.
                 Err(Failure::Overloaded | Failure::Unreachable) => {}
@@ -246,14 +269,17 @@ impl Pipeline {
                 usable(found, settings, Expired::Withhold)
             });
         match found {
-            Ok(outcome) if wants_refresh && settings.refresh => self.refresh(request, outcome),
+            Ok(outcome) if wants_refresh && settings.refresh => match self.refresh(request) {
+                Some(fetch) => Lookup::DoneAndRefresh(outcome, fetch),
+                None => Lookup::Done(outcome),
+            },
             Ok(outcome) => Lookup::Done(outcome),
             Err(miss) => Lookup::Miss(miss),
         }
     }
 
     #[cold]
-    fn refresh(&self, request: &Request<'_>, outcome: Outcome) -> Lookup {
+    fn refresh(&self, request: &Request<'_>) -> Option<Fetch> {
         match self
             .store
             .flights
@@ -261,16 +287,16 @@ impl Pipeline {
         {
             Boarding::Started(fetch) => {
                 Counter::Refreshes.add();
-                Lookup::DoneAndRefresh(outcome, fetch)
+                Some(fetch)
             }
-            _ => Lookup::Done(outcome),
+            _ => None,
         }
     }
 
     /// Keeps loop probes and floods from the upstreams, and boards the rest.
     fn pass_shield(&self, request: &Request<'_>, miss: &Miss) -> Begun {
         if let Some(mark) = loops::answer(request.question, &self.is_member) {
-            return Begun::done(Outcome::answer(&mark.bytes, Origin::Upstream));
+            return Begun::done(Outcome::answer(&mark.bytes, Origin::Composed));
         }
         match self.shields.judge(request, &self.store) {
             Ruling::Pass => self.board(request, miss),
@@ -331,7 +357,10 @@ impl Waiting {
 fn local_lookup(answer: LocalAnswer) -> Lookup {
     Counter::Local.add();
     match answer {
-        LocalAnswer::Answer(fresh) => Lookup::Done(Outcome::answer(&fresh.bytes, Origin::Local)),
+        LocalAnswer::Answer(fresh) => Lookup::Done(Outcome::answer(
+            &fresh.bytes,
+            Origin::Local { ttl: fresh.ttl },
+        )),
         LocalAnswer::Alias(alias) => Lookup::Miss(Miss::Alias(alias)),
         LocalAnswer::Broken => Lookup::Done(Outcome::servfail(Extended::BAD_LOCAL_DATA)),
     }
@@ -345,8 +374,19 @@ fn usable(found: Found<'_>, settings: &Settings, expired: Expired) -> Result<Out
             Ok(Outcome::servfail(Extended::CACHED_ERROR))
         }
         Found::Fresh {
-            answer, age, left, ..
-        } => Ok(Outcome::answer(answer.bytes(), Origin::Cache { age, left })),
+            answer,
+            age,
+            left,
+            lifetime,
+            ..
+        } => Ok(Outcome::answer(
+            answer.bytes(),
+            Origin::Cache {
+                age,
+                left,
+                lifetime,
+            },
+        )),
         Found::Stale {
             answer,
             expired_for,
@@ -369,7 +409,7 @@ fn after_aliases(question: &Question, alias: &Alias, outcome: Outcome) -> Outcom
         Finished::Error { rcode, why } => return Outcome::Error { rcode, why },
     };
     match spliced {
-        Some(fresh) => Outcome::answer(&fresh.bytes, Origin::Upstream),
+        Some(fresh) => Outcome::answer(&fresh.bytes, Origin::Composed),
         None => Outcome::servfail(Extended::BAD_LOCAL_DATA),
     }
 }
@@ -382,12 +422,16 @@ fn denies_the_name(fresh: &Fresh) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use shardns_cache::ViewId;
+    use shardns_cache::{Lifetime, ViewId};
 
     use super::*;
     use crate::testing::{address_answer, config, pipeline, question};
 
     const TTL: u32 = 100;
+    const LIFETIME: Lifetime = Lifetime {
+        ttl: TTL,
+        expires: 100_000,
+    };
 
     fn request(question: &Question, second: u64) -> Request<'_> {
         Request {
@@ -427,7 +471,12 @@ mod tests {
             &request(question, 0),
             Ok(address_answer(question, TTL)),
         );
-        assert_eq!(origin(&outcome), Some(Origin::Upstream));
+        assert_eq!(
+            origin(&outcome),
+            Some(Origin::Upstream {
+                kept: Some(LIFETIME)
+            })
+        );
         pipeline
     }
 
@@ -445,13 +494,68 @@ mod tests {
         let Lookup::Done(outcome) = look_up(&pipeline, &request(&question, 40)) else {
             panic!("it was no plain hit");
         };
-        assert_eq!(origin(&outcome), Some(Origin::Cache { age: 40, left: 59 }));
+        assert_eq!(
+            origin(&outcome),
+            Some(Origin::Cache {
+                age: 40,
+                left: 59,
+                lifetime: LIFETIME
+            })
+        );
         let late = request(&question, 95);
         assert!(matches!(
             look_up(&pipeline, &late),
             Lookup::DoneAndRefresh(..)
         ));
         assert!(matches!(look_up(&pipeline, &late), Lookup::Done(_)));
+    }
+
+    #[test]
+    fn reported_uses_add_up_and_refresh_only_what_is_held() {
+        let held = question("a.example");
+        let pipeline = warm(&held);
+        let report = |question: &Question, second: u64| {
+            let used = Use {
+                client: [127, 0, 0, 1].into(),
+                question: question.clone(),
+                count: 20,
+            };
+            pipeline.count_uses(
+                &pipeline.store.settings.load(),
+                &used,
+                Now::from_millis(second * 1000),
+            )
+        };
+        assert!(report(&held, 40).is_none());
+        let mut changed = Vec::new();
+        let mut cursor = shardns_cache::Cursor::default();
+        while pipeline
+            .store
+            .cache
+            .scan_changed(&mut cursor, |_, record| changed.push(record.uses))
+        {}
+        assert_eq!(changed, [21]);
+        assert!(report(&held, 95).is_some());
+        assert!(report(&held, 95).is_none());
+        assert!(report(&question("absent.example"), 95).is_none());
+    }
+
+    #[test]
+    fn the_answer_of_a_voided_flight_has_no_lifetime() {
+        let question = question("a.example");
+        let pipeline = pipeline(&config());
+        let request = request(&question, 0);
+        let (fetch, waiting) = miss(&pipeline, &request);
+        pipeline.store.forget(&request);
+        let result = Ok(address_answer(&question, TTL));
+        pipeline.land(
+            &pipeline.store.settings.load(),
+            fetch,
+            result.clone(),
+            request.now,
+        );
+        let outcome = pipeline.conclude(&request, &waiting, &result);
+        assert_eq!(origin(&outcome), Some(Origin::Upstream { kept: None }));
     }
 
     #[test]

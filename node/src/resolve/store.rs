@@ -13,7 +13,7 @@ use tokio::sync::{RwLock, watch};
 use super::flights::Flights;
 use super::flushed::Flushed;
 use super::request::Request;
-use crate::settings::Settings;
+use crate::settings::{Rules, Settings};
 
 pub(crate) struct Store {
     /// The settings under which the entries were fetched.
@@ -25,6 +25,8 @@ pub(crate) struct Store {
     pub(crate) flushed: RwLock<Flushed>,
     /// The log of `flushed`, published each time that a flush has been applied in full.
     pub(crate) applied: watch::Sender<Arc<FlushLog>>,
+    /// The rules of the last settings that have been applied in full.
+    pub(crate) rules: watch::Sender<Arc<Rules>>,
 }
 
 impl Store {
@@ -35,6 +37,7 @@ impl Store {
         limits: &Limits,
     ) -> Self {
         Self {
+            rules: watch::Sender::new(settings.rules.clone()),
             settings: ArcSwap::from_pointee(settings),
             cache,
             flights: Flights::new(limits),
@@ -81,6 +84,11 @@ impl Store {
             Verdict::Remove
         });
         dropped
+    }
+
+    /// Has routers told of the settings in force. A reload calls it once nothing answers by the old ones.
+    pub(crate) fn publish_rules(&self) {
+        self.rules.send_replace(self.settings.load().rules.clone());
     }
 
     /// Drops the entry for one request, and keeps an answer that is on its way from taking its place.

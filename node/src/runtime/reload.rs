@@ -36,6 +36,8 @@ fn apply(
     let old = store.settings.load_full();
     let new = Settings::load(config, Some(&old), Now::read())?;
     let dropped = store.replace_settings(new, Now::read());
+    gate.reload(config);
+    store.publish_rules();
     if dropped > 0 {
         tracing::info!(
             entries = dropped,
@@ -46,6 +48,5 @@ fn apply(
             state.save_snapshot(store);
         }
     }
-    gate.reload(config);
     Ok(())
 }

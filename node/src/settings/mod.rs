@@ -3,6 +3,7 @@
 
 mod fingerprint;
 mod routes;
+mod rules;
 mod system;
 #[cfg(test)]
 mod tests;
@@ -22,6 +23,7 @@ use shardns_server::config::Config;
 use crate::local::Local;
 use crate::upstream::{Health, Route, Source, Trust};
 use routes::{RouteBuilder, Routes};
+pub(crate) use rules::Rules;
 
 /// How many former sets of default upstreams are remembered. The oldest is forgotten first.
 const MAX_RETIRED: usize = 16;
@@ -56,6 +58,8 @@ pub(crate) struct Settings {
     pub(crate) failure_ttl: u32,
     /// A hash of the settings that all nodes must agree on.
     pub(crate) fingerprint: u64,
+    /// What routers are told of these settings.
+    pub(crate) rules: Arc<Rules>,
 }
 
 /// A subnet whose clients belong to a view.
@@ -97,7 +101,14 @@ impl Settings {
             config.upstream_ca.as_deref(),
             upstreams.iter().map(|health| &health.upstream),
         )?;
+        let local = Local::load(&config.local)?;
+        let digest = rules::digest(config, default_source, &local);
+        let rules = match old {
+            Some(old) if old.rules.digest() == digest => old.rules.clone(),
+            _ => Arc::new(Rules::new(digest, config, &local)),
+        };
         Ok(Self {
+            rules,
             routes_digest: routes_digest(&view_names, &views),
             view_names,
             views,
@@ -107,7 +118,7 @@ impl Settings {
             allow: config.allow.iter().map(|subnet| subnet.0).collect(),
             upstreams,
             trust,
-            local: Local::load(&config.local)?,
+            local,
             filter_hostnames: config.filter.invalid_hostnames,
             refresh: config.cache.refresh,
             serve_stale: config.cache.serve_stale,
@@ -205,6 +216,11 @@ impl Settings {
     pub(crate) fn source(&self, record: &Record<'_>) -> Source {
         self.route(record.view, &record.question.name)
             .map_or(Source::NONE, |route| route.source)
+    }
+
+    /// Whether `client` is in the `allow` list.
+    pub(crate) fn allows(&self, client: IpAddr) -> bool {
+        self.allow.iter().any(|subnet| subnet.contains(&client))
     }
 
     /// The number of leading bits of `client` that decide its view and its access.

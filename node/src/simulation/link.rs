@@ -11,7 +11,7 @@ use shardns_server::{LinkTerms, Reuse};
 
 use super::network::{ConnectionId, Host, Network, Payload, Toward};
 use super::upstream::{Path, Upstream};
-use crate::front::link_end::{Introduction, LinkEnd, fetch_result};
+use crate::front::link_end::{Introduction, LinkEnd, Received, fetch_result};
 use crate::resolve::{Fetch, Lookup, Outcome, Pipeline, Request, Waiting};
 use crate::upstream::Failure;
 
@@ -59,11 +59,12 @@ impl Links {
                 LinkEnd::new(
                     Introduction::new("shardns", me),
                     pipeline.store.applied.borrow().clone(),
+                    pipeline.store.rules.borrow().clone(),
                 )
             };
             let send =
                 |bytes: &[u8]| network.send(id, Toward::Client, Payload::Bytes(bytes.into()));
-            let Some(work) = self
+            let Some(Received::Work(work)) = self
                 .ends
                 .entry(id)
                 .or_insert_with(new)

@@ -1,0 +1,173 @@
+//! What routers are told of a node's settings, so that their caches and fallbacks follow them.
+
+use std::collections::BTreeSet;
+
+use prost::Message;
+use shardns_proto::dns::Name;
+use shardns_proto::grpc::control::Message as Control;
+use shardns_proto::{batch, grpc, link};
+use shardns_server::config::Config;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::fingerprint;
+use crate::local::Local;
+use crate::upstream::Source;
+
+/// A link's frame has room for the largest batch request, and so for a control message of this size.
+const MAX_MESSAGE: usize = batch::MAX_REQUEST;
+
+/// The control frames that describe one version of the settings.
+pub(crate) struct Rules {
+    digest: u64,
+    rules_frame: Vec<u8>,
+    local_names_frame: Vec<u8>,
+}
+
+impl Rules {
+    pub(super) fn new(digest: u64, config: &Config, local: &Local) -> Self {
+        let mut rules = describe(digest, config, local);
+        let hashes = local.host_names().map(|name| name.placement() as u32);
+        let mut names = grpc::LocalNames {
+            digest,
+            hashes: BTreeSet::from_iter(hashes).into_iter().collect(),
+        };
+        // What cannot be listed keeps every name from a router's fallback.
+        if names.encoded_len().max(rules.encoded_len()) > MAX_MESSAGE {
+            names.hashes.clear();
+            rules.private_zones = vec![Name::ROOT.wire().into()];
+        }
+        if rules.encoded_len() > MAX_MESSAGE {
+            rules.allow.clear();
+            rules.view_clients.clear();
+            rules.clients_with_own_upstreams.clear();
+        }
+        Self {
+            digest,
+            rules_frame: frame(Control::Rules(rules)),
+            local_names_frame: frame(Control::LocalNames(names)),
+        }
+    }
+
+    pub(crate) fn digest(&self) -> u64 {
+        self.digest
+    }
+
+    pub(crate) fn rules_frame(&self) -> &[u8] {
+        &self.rules_frame
+    }
+
+    pub(crate) fn local_names_frame(&self) -> &[u8] {
+        &self.local_names_frame
+    }
+}
+
+/// A hash of all that decides a node's answers: what nodes must agree on, and what they need not.
+pub(super) fn digest(config: &Config, default_upstreams: Source, local: &Local) -> u64 {
+    let parts = [
+        fingerprint::of(config),
+        default_upstreams.to_wire(),
+        config.cache.refresh.into(),
+        local.digest(),
+    ];
+    xxh3_64(parts.map(u64::to_be_bytes).as_flattened())
+}
+
+fn describe(digest: u64, config: &Config, local: &Local) -> grpc::Rules {
+    let mut rules = grpc::Rules {
+        digest,
+        allow: config
+            .allow
+            .iter()
+            .map(|subnet| subnet.0.to_string())
+            .collect(),
+        ..grpc::Rules::default()
+    };
+    let mut forwarded = Vec::from_iter(&config.forward);
+    for view in &config.views {
+        let clients = view.clients.iter().map(|subnet| subnet.0.to_string());
+        if !view.upstreams.is_empty() {
+            rules.clients_with_own_upstreams.extend(clients.clone());
+        }
+        rules.view_clients.extend(clients);
+        forwarded.extend(&view.forward);
+    }
+    let forwarded = forwarded.into_iter().map(|rule| rule.zone.0.wire());
+    let zones = BTreeSet::from_iter(forwarded.chain(local.whole_zones()));
+    rules.private_zones = zones.into_iter().map(Vec::from).collect();
+    rules
+}
+
+fn frame(message: Control) -> Vec<u8> {
+    let mut frame = Vec::new();
+    link::write_control(&mut frame, message);
+    frame
+}
+
+#[cfg(test)]
+mod tests {
+    use shardns_proto::link::Frame;
+
+    use super::*;
+
+    const BASE: &str = "{forward: [{zone: Corp.example, upstreams: ['127.0.0.1:9']}]}";
+
+    fn rules(yaml: &str, hosts: &str) -> Rules {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, hosts).unwrap();
+        let mut config: Config = serde_yaml::from_str(yaml).unwrap();
+        config.local.hosts = vec![file.path().into()];
+        let local = Local::load(&config.local).unwrap();
+        Rules::new(
+            digest(&config, Source::of(&config.upstreams), &local),
+            &config,
+            &local,
+        )
+    }
+
+    fn message(frame: &[u8]) -> Control {
+        let Ok(Some((Frame::Control { body }, _))) = Frame::parse(frame) else {
+            panic!("no control frame");
+        };
+        link::decode_control(body).unwrap().unwrap()
+    }
+
+    #[test]
+    fn the_digest_follows_settings_and_contents_but_not_paths_or_layout() {
+        let hosts = "10.0.0.1 a.lan\n10.0.0.2 b.lan";
+        let base = rules("{}", hosts).digest();
+        assert_eq!(
+            rules("{}", "# note\n10.0.0.2  b.lan\n10.0.0.1 a.lan").digest(),
+            base
+        );
+        assert_ne!(rules("{}", "10.0.0.2 a.lan\n10.0.0.1 b.lan").digest(), base);
+        for changed in [
+            BASE,
+            "{upstreams: ['127.0.0.1:9']}",
+            "{allow: [10.0.0.0/8]}",
+            "{cache: {refresh: false}}",
+            "{cache: {max_ttl: 7s}}",
+            "{local: {hosts_ttl: 7s}}",
+        ] {
+            assert_ne!(rules(changed, hosts).digest(), base, "{changed}");
+        }
+    }
+
+    #[test]
+    fn private_zones_and_local_names_are_listed() {
+        let rules = rules(BASE, "10.0.0.1 a.lan *.dev.lan");
+        let Control::Rules(told) = message(rules.rules_frame()) else {
+            panic!("no rules");
+        };
+        assert_eq!(
+            told.private_zones,
+            [&b"\x03dev\x03lan\0"[..], b"\x04corp\x07example\0"]
+        );
+        let Control::LocalNames(names) = message(rules.local_names_frame()) else {
+            panic!("no local names");
+        };
+        let mut hashes = ["a.lan", "1.0.0.10.in-addr.arpa"]
+            .map(|name| name.parse::<Name>().unwrap().placement() as u32);
+        hashes.sort_unstable();
+        assert_eq!(names.hashes, hashes);
+    }
+}
