@@ -84,7 +84,8 @@ fn expired_copies_give_way_to_live_ones() {
     ask(&cluster, &last);
     upstream.script(|request| request.usual());
     wait_for("the copies to expire", || {
-        percent_fetched(&cluster, &upstream, &last) > 0.0
+        ask(&cluster, &last);
+        upstream.count(&last[0]) > 1
     });
 
     let popular = names(POPULAR, "popular.example");

@@ -90,12 +90,12 @@ impl Fetches {
         };
         if record.last_answered != Some(name_hash) {
             self.answered += 1;
+            if self.recent.len() == AT_WORK {
+                self.recent.pop_front();
+            }
+            self.recent.push_back(now);
         }
         self.evidence_until = now + EVIDENCE_LASTS;
-        if self.recent.len() == AT_WORK {
-            self.recent.pop_front();
-        }
-        self.recent.push_back(now);
         if had_no_upstream || record.is_outdone || record.is_cut_off {
             record.distrusted_until = now + CACHED_FAILURES_LAST;
         }
