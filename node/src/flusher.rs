@@ -1,12 +1,14 @@
-//! Brings the cache and the state directory up to the flush log that gossip keeps.
+//! Brings the cache, the state directory and the routers up to the flush log that gossip keeps.
 
 use std::sync::Arc;
 
 use shardns_cluster::gossip::Gossip;
+use shardns_proto::grpc::RouterReceipt;
 use shardns_server::clock::Now;
 
 use crate::blocking::blocking;
 use crate::resolve::Store;
+use crate::routers::Routers;
 use crate::state::StateDir;
 
 #[derive(Clone)]
@@ -14,6 +16,7 @@ pub(crate) struct Flusher {
     pub(crate) store: Arc<Store>,
     pub(crate) gossip: Arc<Gossip>,
     pub(crate) state: Option<Arc<StateDir>>,
+    pub(crate) routers: Arc<Routers>,
 }
 
 impl Flusher {
@@ -25,6 +28,13 @@ impl Flusher {
         }
         let Self { store, gossip, .. } = self.clone();
         blocking(move || store.catch_up(&gossip.view().flushes, Now::read())).await;
+    }
+
+    /// Like [`Self::apply_and_save`], and waits for the routers too.
+    pub(crate) async fn apply_and_confirm(&self) -> Vec<RouterReceipt> {
+        self.apply().await;
+        let ((), receipts) = tokio::join!(self.apply_and_save(), self.routers.confirm_flushes());
+        receipts
     }
 
     /// Applies new flushes and stores the cluster's state, so that a crash cannot bring flushed

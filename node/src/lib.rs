@@ -12,6 +12,7 @@ mod peers;
 mod phase;
 mod problems;
 mod resolve;
+mod routers;
 mod runtime;
 mod settings;
 #[cfg(test)]

@@ -25,6 +25,7 @@ use crate::peers::Peers;
 use crate::phase::{Lifecycle, Phase};
 use crate::problems;
 use crate::resolve::{Shields, Store};
+use crate::routers::{Routers, merge_statuses};
 use crate::settings::Settings;
 
 const ASK_PEER: Duration = Duration::from_millis(1500);
@@ -54,13 +55,14 @@ pub(crate) struct Reporter {
     pub(crate) stats: Arc<Stats>,
     pub(crate) lifecycle: Lifecycle,
     pub(crate) open_queries: Arc<Budget>,
+    pub(crate) routers: Arc<Routers>,
     pub(crate) meter: Meter,
     pub(crate) max_memory: u64,
     pub(crate) overview: tokio::sync::Mutex<Option<Overview>>,
 }
 
 impl Reporter {
-    /// This node's own figures and routers.
+    /// This node's own figures, and the routers that watch it.
     pub(crate) fn local_status(&self) -> ClusterStatus {
         let gossip = &self.peers.gossip;
         let routers = self.stats.routers.lock().values().cloned().collect();
@@ -70,6 +72,14 @@ impl Reporter {
             nodes: vec![self.figures()],
             routers,
         }
+    }
+
+    /// [`Self::local_status`], with a further row for each router that has a link to this node.
+    pub(crate) async fn local_status_with_links(&self) -> ClusterStatus {
+        let linked = self.routers.statuses().await;
+        let mut status = self.local_status();
+        status.routers.extend(linked);
+        status
     }
 
     /// The table as this node has it, with the figures of every node that answers.
@@ -88,7 +98,7 @@ impl Reporter {
         }
         let ask = async |row: &Member| {
             if row.name == me.name {
-                Some(self.local_status())
+                Some(self.local_status_with_links().await)
             } else {
                 self.ask(row).await
             }
@@ -101,6 +111,7 @@ impl Reporter {
         for reply in replies.into_iter().flatten() {
             add_figures(&mut status, reply);
         }
+        status.routers = merge_statuses(status.routers);
         problems::mark_differing_settings(&mut status.nodes);
         status
     }
@@ -124,7 +135,11 @@ impl Reporter {
     /// The figures of `peer`, if it answers. Another node that has its address does not count.
     pub(crate) async fn ask(&self, peer: &Member) -> Option<ClusterStatus> {
         let mut client = AdminClient::new(self.peers.channel(peer));
-        match timeout(ASK_PEER, client.status(StatusRequest { local: true })).await {
+        let request = StatusRequest {
+            local: true,
+            linked_routers: true,
+        };
+        match timeout(ASK_PEER, client.status(request)).await {
             Ok(Ok(reply)) => {
                 let status = reply.into_inner();
                 let is_peer = status.cluster == self.peers.gossip.cluster()

@@ -10,7 +10,7 @@ use shardns_proto::grpc::{
 use super::connect::Connect;
 use crate::output::print;
 
-/// How long a router may keep a hot answer.
+/// How long a router of version 0.1, which confirms no flush, may keep an answer.
 const HOT_ANSWERS_LAST: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
@@ -61,6 +61,13 @@ pub(crate) struct Node {
     connect: Connect,
 }
 
+/// The kind of process that holds an entry.
+#[derive(Clone, Copy)]
+enum Holder {
+    Node,
+    Router,
+}
+
 pub(crate) async fn locate(args: Locate) -> anyhow::Result<()> {
     let request = LocateRequest {
         name: args.name.to_string(),
@@ -100,6 +107,11 @@ fn show_location(found: &Location) -> anyhow::Result<()> {
             found.not_asked.join(", ")
         ))?;
     }
+    show_node_entries(found)?;
+    show_router_entries(found)
+}
+
+fn show_node_entries(found: &Location) -> anyhow::Result<()> {
     if found.cached.is_empty() && !found.unreachable.is_empty() {
         return print("cached   nothing on the nodes that answered");
     }
@@ -108,7 +120,20 @@ fn show_location(found: &Location) -> anyhow::Result<()> {
     }
     print("cached")?;
     for entry in &found.cached {
-        print(format_args!("  {}", describe(entry)))?;
+        print(format_args!("  {}", describe(entry, Holder::Node)))?;
+    }
+    Ok(())
+}
+
+fn show_router_entries(found: &Location) -> anyhow::Result<()> {
+    if !found.on_routers.is_empty() {
+        print("routers")?;
+    }
+    for entry in &found.on_routers {
+        print(format_args!("  {}", describe(entry, Holder::Router)))?;
+    }
+    for router in &found.silent_routers {
+        print(format_args!("router {router} did not answer"))?;
     }
     Ok(())
 }
@@ -134,17 +159,32 @@ pub(crate) async fn flush(args: Flush) -> anyhow::Result<()> {
     let printed = show_flush(&reply);
     let mut missed = reply.unreachable;
     missed.retain(|node| !reply.not_running.contains(node));
-    anyhow::ensure!(
-        missed.is_empty(),
-        "the flush missed {}, which did not answer and may still give the old answers; a node will flush when it is \
-         back in touch",
-        missed.join(", ")
-    );
+    let mut faults = Vec::new();
+    if !missed.is_empty() {
+        faults.push(format!(
+            "the flush missed {}, which did not answer and may still give the old answers; a node will flush when it is \
+             back in touch",
+            missed.join(", ")
+        ));
+    }
+    for router in &reply.missed_routers {
+        faults.push(format!(
+            "the flush missed router {router}, which did not confirm it and may still give the old answers; it will drop \
+             them when it is back in touch"
+        ));
+    }
+    anyhow::ensure!(faults.is_empty(), faults.join("\n"));
     printed
 }
 
 fn show_flush(reply: &FlushReply) -> anyhow::Result<()> {
     print(format_args!("flushed on {}", reply.flushed.join(", ")))?;
+    if !reply.flushed_routers.is_empty() {
+        print(format_args!(
+            "confirmed by routers: {}",
+            reply.flushed_routers.join(", ")
+        ))?;
+    }
     for node in &reply.not_running {
         print(format_args!(
             "{node} did not answer, and will flush when it is back"
@@ -175,7 +215,7 @@ pub(crate) async fn dump(args: Dump) -> anyhow::Result<()> {
             if args.json {
                 print(serde_json::to_string(entry)?)?;
             } else {
-                print(describe(entry))?;
+                print(describe(entry, Holder::Node))?;
             }
         }
         missing.extend(reply.unreachable);
@@ -214,10 +254,17 @@ fn name_or_none(node: &str) -> &str {
 
 /// Describes an entry on one line. Tabs separate the name, the type, the response code, the
 /// entry's state and each record.
-fn describe(entry: &CachedEntry) -> String {
-    let mut state = format!("node={} ttl={} uses={}", entry.node, entry.ttl, entry.uses);
+fn describe(entry: &CachedEntry, holder: Holder) -> String {
+    let (holder, audience) = match holder {
+        Holder::Node => ("node", "view"),
+        Holder::Router => ("router", "clients"),
+    };
+    let mut state = format!(
+        "{holder}={} ttl={} uses={}",
+        entry.node, entry.ttl, entry.uses
+    );
     if !entry.view.is_empty() {
-        state += &format!(" view={}", entry.view);
+        state += &format!(" {audience}={}", entry.view);
     }
     if entry.dnssec_ok {
         state += " do";

@@ -4,7 +4,7 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use indicatif::HumanBytes;
-use shardns_proto::grpc::{ClusterStatus, NodeStatus, RouterStatus, StatusRequest};
+use shardns_proto::grpc::{ClusterStatus, NodeStatus, RouterCache, RouterStatus, StatusRequest};
 
 use super::connect::{Admin, Connect};
 use crate::output::{Format, print, print_table};
@@ -56,7 +56,7 @@ async fn watch(admin: &Admin, format: Format) -> anyhow::Result<()> {
 }
 
 async fn fetch(admin: &Admin) -> anyhow::Result<ClusterStatus> {
-    let request = StatusRequest { local: false };
+    let request = StatusRequest::default();
     admin
         .call(async |mut client| client.status(request).await)
         .await
@@ -103,15 +103,18 @@ fn show_problems(nodes: &[NodeStatus]) -> anyhow::Result<()> {
 }
 
 fn show_routers(routers: &[RouterStatus]) -> anyhow::Result<()> {
-    let mut rows = Vec::new();
-    for router in routers {
-        rows.push([
-            router.name.clone(),
-            router.address.clone(),
-            router.watching.clone(),
-        ]);
-    }
-    section(["ROUTER", "CONNECTS FROM", "WATCHES"], rows)
+    let heading = [
+        "ROUTER",
+        "CONNECTS FROM",
+        "WATCHES",
+        "ENTRIES",
+        "MEMORY",
+        "QUERIES",
+        "HIT RATIO",
+        "STALE",
+        "FALLBACK",
+    ];
+    section(heading, routers.iter().map(router_row).collect())
 }
 
 fn show_upstreams(nodes: &[NodeStatus]) -> anyhow::Result<()> {
@@ -192,5 +195,36 @@ fn node_row(node: &NodeStatus) -> [String; 9] {
             "{:.0}",
             node.traffic.unwrap_or_default().queries_per_second
         )),
+    ]
+}
+
+fn router_row(router: &RouterStatus) -> [String; 9] {
+    let figure = |text: fn(&RouterCache) -> String| router.cache.as_ref().map_or("-".into(), text);
+    let watching = if router.watching.is_empty() {
+        "-"
+    } else {
+        &router.watching
+    };
+    [
+        router.name.clone(),
+        router.address.clone(),
+        watching.into(),
+        figure(|cache| cache.entries.to_string()),
+        figure(|cache| {
+            format!(
+                "{} of {}",
+                HumanBytes(cache.memory_bytes),
+                HumanBytes(cache.max_memory_bytes)
+            )
+        }),
+        figure(|cache| cache.queries.to_string()),
+        figure(|cache| {
+            format!(
+                "{:.1}%",
+                100.0 * cache.hits as f64 / cache.queries.max(1) as f64
+            )
+        }),
+        figure(|cache| cache.stale.to_string()),
+        figure(|cache| cache.fallback.to_string()),
     ]
 }

@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use shardns_proto::grpc::envelope::Body;
 use shardns_proto::grpc::gossip_client::GossipClient;
-use shardns_proto::grpc::{Envelope, HelloReply, HelloRequest, Recipient};
+use shardns_proto::grpc::{Envelope, HelloReply, HelloRequest, Recipient, RouterReceipt};
 use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -34,6 +34,8 @@ const MAX_REMEMBERED: usize = 16;
 const MAX_SHOWN_NAME: usize = 64;
 /// How long a call to another node may take.
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a call that carries flushes may take. The other node waits for up to 3 seconds for its routers.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 /// Messages under way beyond this are dropped, as a network might drop them.
 const MAX_SENDING: usize = 4096;
 /// The longest sleep between ticks. It is shorter than any timer that a received message can set.
@@ -54,8 +56,8 @@ pub struct View {
 /// What came of a message to one node.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Delivery {
-    /// The node, or a later process of its name, has acted on the message.
-    Applied,
+    /// The node, or a later process of its name, has acted on the message. Flushes get a receipt for each of its routers.
+    Applied(Vec<RouterReceipt>),
     /// The node is not running at its address: nothing listens there, or another node does.
     NotRunning,
     /// The node may be running, and may have missed the message. The text says what went wrong.
@@ -165,6 +167,15 @@ impl Gossip {
 
     /// Sends one message to the node of the row `peer`, and waits until it has been acted on.
     pub async fn send_to(&self, peer: &Member, body: Body) -> Delivery {
+        let limit = time_limit(&body);
+        let delivery = timeout(limit, self.deliver(peer, body)).await;
+        delivery.unwrap_or_else(|_| {
+            self.channels.forget(peer.grpc);
+            Delivery::Unknown("it is silent".into())
+        })
+    }
+
+    async fn deliver(&self, peer: &Member, body: Body) -> Delivery {
         let message = Outgoing::to_node(peer, body);
         let mut receiver = self.receiver_of(message.clone()).await;
         // A connection that broke may have led to a process that is gone, and only a new one tells.
@@ -175,7 +186,7 @@ impl Gossip {
             receiver = self.receiver_of(message).await;
         }
         match receiver {
-            Ok(name) if name == peer.name => Delivery::Applied,
+            Ok(receipt) if receipt.name == peer.name => Delivery::Applied(receipt.routers),
             Ok(_) => Delivery::NotRunning,
             Err(status) if is_refused(&status) => Delivery::NotRunning,
             // The node at the address is in another cluster.
@@ -414,26 +425,30 @@ impl Gossip {
         }
     }
 
-    /// Sends `message`, and returns the name of the node that got it.
-    async fn receiver_of(&self, message: Outgoing) -> Result<String, Status> {
+    /// Sends `message`, and returns a receipt with the name of the node that got it.
+    async fn receiver_of(&self, message: Outgoing) -> Result<Recipient, Status> {
         let address = message.address;
         let receipt = self.post(message).await?;
         if !receipt.name.is_empty() {
-            return Ok(receipt.name);
+            return Ok(receipt);
         }
         let member = self.hello(address).await?.member;
         let member = member.ok_or_else(|| Status::internal("it does not say who it is"))?;
-        Ok(member.name)
+        Ok(Recipient {
+            name: member.name,
+            ..receipt
+        })
     }
 
     async fn post(&self, message: Outgoing) -> Result<Recipient, Status> {
+        let limit = time_limit(&message.body);
         let envelope = Envelope {
             cluster: self.cluster.clone(),
             from: self.address.to_string(),
             to: message.name.unwrap_or_default(),
             body: Some(message.body),
         };
-        self.call(message.address, async |mut client| {
+        self.call(message.address, limit, async |mut client| {
             client.send(envelope).await
         })
         .await
@@ -443,8 +458,10 @@ impl Gossip {
         let request = HelloRequest {
             cluster: self.cluster.clone(),
         };
-        self.call(to, async |mut client| client.hello(request).await)
-            .await
+        self.call(to, CALL_TIMEOUT, async |mut client| {
+            client.hello(request).await
+        })
+        .await
     }
 
     /// Makes one call to the node at `to`. After a failure the channel is dropped, so the next call connects
@@ -452,16 +469,25 @@ impl Gossip {
     async fn call<T>(
         &self,
         to: SocketAddr,
+        limit: Duration,
         call: impl AsyncFnOnce(
             GossipClient<tonic::transport::Channel>,
         ) -> Result<tonic::Response<T>, Status>,
     ) -> Result<T, Status> {
-        let reply = timeout(CALL_TIMEOUT, call(GossipClient::new(self.channels.get(to)))).await;
+        let reply = timeout(limit, call(GossipClient::new(self.channels.get(to)))).await;
         let reply = reply.unwrap_or_else(|_| Err(Status::deadline_exceeded("it is silent")));
         if reply.is_err() {
             self.channels.forget(to);
         }
         reply.map(tonic::Response::into_inner)
+    }
+}
+
+/// How long another node may take to act on `body`.
+fn time_limit(body: &Body) -> Duration {
+    match body {
+        Body::Update(shared) if !shared.flushes.is_empty() => FLUSH_TIMEOUT,
+        _ => CALL_TIMEOUT,
     }
 }
 

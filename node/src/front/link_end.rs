@@ -84,6 +84,7 @@ pub(crate) struct LinkEnd {
     applied: Arc<FlushLog>,
     /// The rules in force, of which the router has been told likewise.
     rules: Arc<Rules>,
+    flush_frames: u64,
 }
 
 impl LinkEnd {
@@ -97,6 +98,7 @@ impl LinkEnd {
             version: None,
             applied,
             rules,
+            flush_frames: 0,
         }
     }
 
@@ -171,7 +173,13 @@ impl LinkEnd {
         let told = BTreeSet::from_iter(told.to_wire().flushes.iter().map(id));
         let mut news = self.applied.to_wire();
         news.flushes.retain(|flush| !told.contains(&id(flush)));
+        self.flush_frames += 1;
         write_flushes(&news, out);
+    }
+
+    /// The number of frames of flushes that the router has been sent, and is to confirm.
+    pub(crate) fn flush_frames(&self) -> u64 {
+        self.flush_frames
     }
 
     /// Takes the rules that a reload has put in force, and appends them if the router is to be told.
@@ -225,6 +233,7 @@ impl LinkEnd {
             };
             hello.write(out);
             out.extend_from_slice(self.rules.rules_frame());
+            self.flush_frames += 1;
             write_flushes(&self.applied.to_wire(), out);
         }
         if is_foreign {
@@ -335,6 +344,8 @@ mod tests {
         let mut news = Vec::new();
         end.flushed(log_of(3), &mut news);
         assert_eq!(flushes_in(&news), 1);
+        end.flushed(log_of(3), &mut news);
+        assert_eq!(end.flush_frames(), 2);
     }
 
     #[test]

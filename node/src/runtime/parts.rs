@@ -20,6 +20,7 @@ use crate::handoff::Mover;
 use crate::peers::Peers;
 use crate::phase::Lifecycle;
 use crate::resolve::{Pipeline, Shields, Store};
+use crate::routers::Routers;
 use crate::settings::Settings;
 use crate::state::{Restored, StateDir};
 use crate::status::{Reporter, Stats};
@@ -36,6 +37,7 @@ pub(super) struct Parts {
     pub(super) open_queries: Arc<Budget>,
     pub(super) gossip: Arc<Gossip>,
     pub(super) peers: Arc<Peers>,
+    pub(super) routers: Arc<Routers>,
     pub(super) mover: Arc<Mover>,
     pub(super) lifecycle: Lifecycle,
     pub(super) stats: Arc<Stats>,
@@ -93,6 +95,7 @@ impl Parts {
             open_queries: Budget::new(config.limits.open_queries, Counter::LimitOpenQueries),
             gossip,
             peers,
+            routers: Arc::default(),
             mover: Arc::new(mover),
             lifecycle,
             stats: Arc::default(),
@@ -127,6 +130,7 @@ impl Parts {
             store: self.store.clone(),
             gossip: self.gossip.clone(),
             state: self.state.clone(),
+            routers: self.routers.clone(),
         }
     }
 
@@ -138,6 +142,7 @@ impl Parts {
             stats: self.stats.clone(),
             lifecycle: self.lifecycle.clone(),
             open_queries: self.open_queries.clone(),
+            routers: self.routers.clone(),
             meter,
             max_memory: self.config.cache.max_memory.0,
             overview: Default::default(),
@@ -171,6 +176,7 @@ impl Parts {
                 dumper: Dumper {
                     store: self.store.clone(),
                     peers: self.peers.clone(),
+                    routers: self.routers.clone(),
                 },
                 flusher: self.flusher(),
                 mover: self.mover.clone(),

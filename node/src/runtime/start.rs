@@ -117,6 +117,7 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
             identity,
             introduction,
         },
+        &parts.routers,
         &workers,
     );
 

@@ -5,6 +5,7 @@ mod generate;
 #[path = "../support/invariants.rs"]
 mod invariants;
 mod link;
+mod link_cache;
 mod mutations;
 mod names;
 mod queries;

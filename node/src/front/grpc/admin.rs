@@ -22,6 +22,7 @@ use crate::flusher::Flusher;
 use crate::handoff::Mover;
 use crate::peers::Peers;
 use crate::phase::{Lifecycle, Phase};
+use crate::routers::{add_entries, add_receipts};
 use crate::status::Reporter;
 
 /// One name has more entries than this only if someone asks for it under every type.
@@ -42,10 +43,13 @@ impl Admin for AdminService {
     type DumpStream = Replies<DumpReply>;
 
     async fn status(&self, request: Request<StatusRequest>) -> Reply<ClusterStatus> {
-        let status = if admit(request, Role::Admin)?.message.local {
-            self.reporter.local_status()
-        } else {
+        let request = admit(request, Role::Admin)?.message;
+        let status = if !request.local {
             self.reporter.cluster_status().await
+        } else if request.linked_routers {
+            self.reporter.local_status_with_links().await
+        } else {
+            self.reporter.local_status()
         };
         Ok(Response::new(status))
     }
@@ -57,12 +61,16 @@ impl Admin for AdminService {
             zone: name.to_string(),
             exact: true,
             local: false,
+            routers: true,
         })?;
+        let mut routers = Vec::new();
         while let Some(reply) = replies.try_next().await? {
             let room = MAX_LOCATED - location.cached.len();
             location.cached.extend(reply.entries.into_iter().take(room));
             location.unreachable.extend(reply.unreachable);
+            routers.extend(reply.router);
         }
+        add_entries(&mut location, routers);
         let me = self.peers.gossip.me();
         for row in self.peers.gossip.view().base.iter() {
             if !row.is_up() && !row.is_tombstone() && row.name != me.name {
@@ -85,8 +93,7 @@ impl Admin for AdminService {
         // The table may be wrong about a node that is cut off, so dead nodes are asked too.
         let deliver = async |row: &Member| {
             if row.name == me.name {
-                self.flusher.apply_and_save().await;
-                return Delivery::Applied;
+                return Delivery::Applied(self.flusher.apply_and_confirm().await);
             }
             gossip.send_to(row, update.clone()).await
         };
@@ -94,9 +101,13 @@ impl Admin for AdminService {
         let members = view.base.iter().filter(|row| !row.is_tombstone());
         let deliveries = join_all(members.clone().map(deliver)).await;
         let mut reply = FlushReply::default();
+        let mut receipts = Vec::new();
         for (row, delivery) in members.zip(deliveries) {
             match delivery {
-                Delivery::Applied => reply.flushed.push(row.name.clone()),
+                Delivery::Applied(routers) => {
+                    reply.flushed.push(row.name.clone());
+                    receipts.extend(routers);
+                }
                 Delivery::NotRunning => {
                     reply.unreachable.push(row.name.clone());
                     reply.not_running.push(row.name.clone());
@@ -107,6 +118,7 @@ impl Admin for AdminService {
                 }
             }
         }
+        add_receipts(&mut reply, receipts);
         Ok(Response::new(reply))
     }
 

@@ -14,6 +14,7 @@ use tonic::Status;
 use super::call::{Replies, Sender, parse_name, stream};
 use crate::peers::Peers;
 use crate::resolve::Store;
+use crate::routers::Routers;
 
 /// Text is up to 4 times the size of an answer, and a message must stay under a client's 4 MiB.
 const MESSAGE_BYTES: usize = 64 << 10;
@@ -24,6 +25,7 @@ const ENTRY_BYTES: usize = 64;
 pub(crate) struct Dumper {
     pub(crate) store: Arc<Store>,
     pub(crate) peers: Arc<Peers>,
+    pub(crate) routers: Arc<Routers>,
 }
 
 /// An entry that has been copied out of the cache, so that its text is made without the cache's lock.
@@ -47,12 +49,14 @@ impl Dumper {
             } else {
                 dumper.peers.running()
             };
-            let results = join_all(
-                peers
-                    .iter()
-                    .map(|peer| dumper.relay(peer, &request, &replies)),
-            )
-            .await;
+            let relays = peers
+                .iter()
+                .map(|peer| dumper.relay(peer, &request, &replies));
+            let (results, routers) = tokio::join!(
+                join_all(relays),
+                dumper.dump_routers(&zone, &request, &replies)
+            );
+            routers?;
             let mut last = DumpReply::default();
             for (peer, result) in peers.into_iter().zip(results) {
                 if result.is_err() {
@@ -76,6 +80,25 @@ impl Dumper {
         };
         let mut entries = client.dump(request).await?.into_inner();
         while let Some(reply) = entries.message().await? {
+            replies.send(reply).await?;
+        }
+        Ok(())
+    }
+
+    async fn dump_routers(
+        &self,
+        name: &Name,
+        request: &DumpRequest,
+        replies: &Sender<DumpReply>,
+    ) -> Result<(), Status> {
+        if !request.routers || !request.exact {
+            return Ok(());
+        }
+        for router in self.routers.entries(name).await {
+            let reply = DumpReply {
+                router: Some(router),
+                ..DumpReply::default()
+            };
             replies.send(reply).await?;
         }
         Ok(())

@@ -32,8 +32,9 @@ impl Gossip for GossipService {
                 "the sender's address is malformed",
             ));
         };
-        let receipt = Recipient {
+        let mut receipt = Recipient {
             name: self.gossip.me().name,
+            routers: Vec::new(),
         };
         if !envelope.to.is_empty() && envelope.to != receipt.name {
             return Ok(Response::new(receipt));
@@ -46,7 +47,7 @@ impl Gossip for GossipService {
         self.gossip
             .with(|membership, now| membership.receive(from, body, now));
         if has_flushes {
-            self.flusher.apply_and_save().await;
+            receipt.routers = self.flusher.apply_and_confirm().await;
         }
         Ok(Response::new(receipt))
     }

@@ -32,6 +32,7 @@ impl Routing for RoutingService {
         let is_named = shardns_proto::is_member_name(&message.router);
         let status = RouterStatus {
             cache: None,
+            instance: String::new(),
             name: if is_named {
                 message.router
             } else {
