@@ -5,7 +5,9 @@
 //! [`dispatch`] makes every decision, and touches no socket or clock. A worker thread drives one
 //! [`dispatch::Dispatcher`], and [`run`] starts the workers, the listeners and the watch.
 
+mod cache;
 pub mod dispatch;
+mod fallback;
 mod runtime;
 mod worker;
 

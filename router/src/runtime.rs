@@ -16,7 +16,9 @@ use shardns_server::{Gate, Termination, Workers};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
+use crate::cache::Shared;
 use crate::dispatch::{QUERY_DEADLINE, Settings, TICK};
+use crate::fallback::Upstreams;
 use crate::worker::{Gauges, Worker};
 
 /// Queries wait in the kernel this long for the first link, rather than fail.
@@ -58,20 +60,28 @@ async fn serve(source: Source, config: Config) -> anyhow::Result<()> {
         join_targets(&config),
         identity.clone(),
     );
+    let settings = Settings::new(&config, router_name(&config), rand::random());
     let router = Arc::new(Router {
         watch,
+        shared: settings.shared.clone(),
         workers: Mutex::default(),
         is_stopping: AtomicBool::new(false),
     });
     let tables = watch::Sender::new(router.watch.table.load_full());
     let start_worker = {
         let router = router.clone();
-        let settings = Settings::from(&config);
+        let config = config.clone();
         let tables = tables.subscribe();
         move || {
             let gauges = Arc::<Gauges>::default();
             router.workers.lock().push(gauges.clone());
-            Worker::start(settings.clone(), identity.clone(), tables.clone(), gauges)
+            Worker::start(
+                settings.clone(),
+                identity.clone(),
+                Upstreams::new(&config),
+                tables.clone(),
+                gauges,
+            )
         }
     };
     let workers = Workers::start(config.workers(), gate.clone(), start_worker)?;
@@ -126,6 +136,7 @@ fn join_targets(config: &Config) -> Vec<String> {
 /// What the control thread knows of the router.
 struct Router {
     watch: Watch,
+    shared: Arc<Shared>,
     workers: Mutex<Vec<Arc<Gauges>>>,
     is_stopping: AtomicBool,
 }
@@ -133,7 +144,7 @@ struct Router {
 impl Router {
     async fn wait_for_first_link(&self) {
         let linked = async {
-            while self.readiness().is_err() {
+            while self.least(|gauges| &gauges.usable_links) == 0 {
                 sleep(FIRST_LINK_POLL).await;
             }
         };
@@ -184,7 +195,8 @@ impl Role for Router {
         if self.is_stopping.load(Relaxed) {
             return Err("shutting down");
         }
-        if self.least(|gauges| &gauges.usable_links) == 0 {
+        let can_answer_alone = self.shared.has_fallback && self.shared.knows_rules();
+        if self.least(|gauges| &gauges.usable_links) == 0 && !can_answer_alone {
             return Err("no node is reachable");
         }
         Ok(())
@@ -210,6 +222,19 @@ impl Role for Router {
             "Queries that wait for an answer",
             &[],
             self.open() as f64,
+        );
+        let cache = self.shared.figures();
+        metrics.gauge(
+            "hot_answer_entries",
+            "Entries in the router's cache",
+            &[],
+            cache.entries as f64,
+        );
+        metrics.gauge(
+            "hot_answer_memory_bytes",
+            "Memory that the router's cache takes",
+            &[],
+            cache.memory_bytes as f64,
         );
     }
 

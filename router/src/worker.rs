@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use shardns_cluster::{Identity, Table};
 use shardns_proto::batch::Request;
-use shardns_proto::dns::Query;
+use shardns_proto::dns::{Query, Question};
 use shardns_proto::link::Client;
 use shardns_server::clock::{self, Now};
 use shardns_server::limits::Grant;
@@ -21,7 +21,8 @@ use shardns_server::{Responder, Service};
 use tokio::sync::watch;
 use tokio::task::{AbortHandle, spawn_local};
 
-use crate::dispatch::{Action, Dispatcher, LinkError, LinkId, Settings, Sink};
+use crate::dispatch::{Action, Dispatcher, LinkError, LinkId, Settings, Sink, Ticket};
+use crate::fallback::Upstreams;
 
 /// What one worker reports to the control thread.
 #[derive(Default)]
@@ -39,13 +40,16 @@ pub(crate) struct Worker {
     /// The task that runs each of the dispatcher's links.
     tasks: RefCell<HashMap<LinkId, AbortHandle>>,
     identity: Identity,
+    fallback: Upstreams,
     gauges: Arc<Gauges>,
 }
 
 impl Service for Worker {
     fn query(self: &Rc<Self>, query: &Query<'_>, client: Client, now: Now, responder: &Responder) {
-        let mut dispatcher = self.dispatcher.borrow_mut();
-        dispatcher.query(query, client, responder, now);
+        self.dispatcher
+            .borrow_mut()
+            .query(query, client, responder, now);
+        self.perform_actions();
     }
 
     fn batch(
@@ -56,8 +60,10 @@ impl Service for Worker {
         responder: &Responder,
         memory: Grant,
     ) {
-        let mut dispatcher = self.dispatcher.borrow_mut();
-        dispatcher.batch(request, client, responder, memory, now);
+        self.dispatcher
+            .borrow_mut()
+            .batch(request, client, responder, memory, now);
+        self.perform_actions();
     }
 }
 
@@ -66,6 +72,7 @@ impl Worker {
     pub(crate) fn start(
         settings: Settings,
         identity: Identity,
+        fallback: Upstreams,
         tables: watch::Receiver<Arc<Table>>,
         gauges: Arc<Gauges>,
     ) -> Rc<Self> {
@@ -73,6 +80,7 @@ impl Worker {
             dispatcher: RefCell::new(Dispatcher::new(settings)),
             tasks: RefCell::default(),
             identity,
+            fallback,
             gauges,
         });
         spawn_local(worker.clone().run(tables));
@@ -98,29 +106,44 @@ impl Worker {
         }
     }
 
+    #[inline]
     fn perform_actions(self: &Rc<Self>) {
         let mut dispatcher = self.dispatcher.borrow_mut();
         while let Some(action) = dispatcher.poll_action() {
-            match action {
-                Action::Connect {
-                    link,
-                    address,
-                    outbox,
-                } => {
-                    let task = spawn_local(self.clone().run_link(link, address, outbox));
-                    self.tasks.borrow_mut().insert(link, task.abort_handle());
-                }
-                Action::Close(link) => {
-                    if let Some(task) = self.tasks.borrow_mut().remove(&link) {
-                        task.abort();
-                    }
-                }
-                Action::Report(counts) => {
-                    self.gauges.live_links.store(counts.live, Relaxed);
-                    self.gauges.usable_links.store(counts.usable, Relaxed);
+            self.perform(action);
+        }
+    }
+
+    fn perform(self: &Rc<Self>, action: Action<Rc<Outbox>>) {
+        match action {
+            Action::Connect {
+                link,
+                address,
+                outbox,
+            } => {
+                let task = spawn_local(self.clone().run_link(link, address, outbox));
+                self.tasks.borrow_mut().insert(link, task.abort_handle());
+            }
+            Action::Close(link) => {
+                if let Some(task) = self.tasks.borrow_mut().remove(&link) {
+                    task.abort();
                 }
             }
+            Action::Report(counts) => {
+                self.gauges.live_links.store(counts.live, Relaxed);
+                self.gauges.usable_links.store(counts.usable, Relaxed);
+            }
+            Action::AskFallback { ticket, question } => {
+                spawn_local(self.clone().ask_fallback(ticket, question));
+            }
         }
+    }
+
+    async fn ask_fallback(self: Rc<Self>, ticket: Ticket, question: Box<Question>) {
+        let answer = self.fallback.resolve(&question).await;
+        self.dispatcher
+            .borrow_mut()
+            .fallback_done(ticket, answer.as_deref(), Now::read());
     }
 
     async fn run_link(self: Rc<Self>, link: LinkId, address: SocketAddr, outbox: Rc<Outbox>) {

@@ -8,8 +8,6 @@ use shardns_server::Reuse;
 
 use super::outcome::{Origin, Outcome};
 
-/// The TTL of an expired answer (RFC 8767 4).
-const STALE_TTL: u32 = 30;
 /// A router keeps a reply for 1 second, and the seconds that are left have been rounded down.
 const REUSABLE_FOR: u32 = 2;
 
@@ -43,7 +41,7 @@ impl Outcome {
         let ttl = match origin {
             Origin::Cache { age, .. } => Ttl::Aged(age),
             Origin::Upstream { .. } | Origin::Local { .. } | Origin::Composed => Ttl::Aged(0),
-            Origin::Stale => Ttl::Fixed(STALE_TTL),
+            Origin::Stale => Ttl::STALE,
         };
         let authority = match origin {
             Origin::Local { .. } => Authority::Local,

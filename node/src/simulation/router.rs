@@ -51,7 +51,11 @@ impl Router {
     pub(super) fn start(process: Process) -> Self {
         Self {
             process,
-            dispatcher: Dispatcher::new(Settings::from(&Config::default())),
+            dispatcher: Dispatcher::new(Settings::new(
+                &Config::default(),
+                "router".into(),
+                process.instance,
+            )),
             watch: WatchSchedule::new(vec!["nodes:1055".into()]),
             replies: Messages::default(),
             links: BTreeMap::new(),
@@ -113,6 +117,7 @@ impl Router {
                     }
                 }
                 Action::Report(_) => {}
+                Action::AskFallback { .. } => unreachable!("no fallback is configured"),
             }
         }
         for (&id, (_, outbox)) in &self.links {

@@ -52,6 +52,9 @@ pub enum Ttl {
 }
 
 impl Ttl {
+    /// The TTL of a stale answer (RFC 8767 4).
+    pub const STALE: Self = Self::Fixed(30);
+
     fn apply(self, ttl: u32) -> [u8; 4] {
         let shown = match self {
             Self::Aged(age) => ttl.saturating_sub(age),

@@ -18,5 +18,7 @@ pub use query::{Parsed, Query, Question, Rejection, Transport};
 pub use record::BadResponse;
 pub use reply::{Authority, lower_ttls, plain_reply, write_any, write_empty, write_reply};
 pub use response::{Fresh, Response, TtlBounds};
-pub use text::{TextRecord, answer_records, answer_section, parse_type, rcode_name, type_name};
+pub use text::{
+    TextRecord, answer_records, answer_section, describe, parse_type, rcode_name, type_name,
+};
 pub use wire::{CLASS_IN, HEADER, UDP_PAYLOAD, rcode, rtype};

@@ -10,6 +10,7 @@ use super::name::Name;
 use super::query::Question;
 use super::wire::{ANSWERS_AT, HEADER, QUESTIONS_AT, rtype};
 use crate::be16;
+use crate::grpc::CachedEntry;
 
 /// A record as text. Every field is printable ASCII.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -150,4 +151,24 @@ pub fn rcode_name(rcode: u16) -> &'static str {
         "NOERROR", "FORMERR", "SERVFAIL", "NXDOMAIN", "NOTIMP", "REFUSED", "YXDOMAIN",
     ];
     names.get(usize::from(rcode)).copied().unwrap_or("OTHER")
+}
+
+/// An entry as `dump` and `locate` show it, without what only its holder knows.
+pub fn describe(question: &Question, answer: &Answer<'_>, ttl: Ttl) -> CachedEntry {
+    let records = answer_records(question, answer, ttl).unwrap_or_default();
+    let line = |record: &TextRecord| {
+        format!(
+            "{} {} {} {}",
+            record.name, record.ttl, record.rtype, record.data
+        )
+    };
+    CachedEntry {
+        name: question.name.to_string(),
+        r#type: type_name(question.rtype),
+        dnssec_ok: question.dnssec_ok,
+        checking_disabled: question.checking_disabled,
+        rcode: rcode_name(answer.rcode()).into(),
+        records: records.iter().map(line).collect(),
+        ..CachedEntry::default()
+    }
 }

@@ -1,7 +1,7 @@
 //! Splits a batch by node, and merges the nodes' replies into the same two replies.
 
 use shardns_proto::batch::{self, Code, Item, Reply, Request};
-use shardns_proto::dns::Name;
+use shardns_proto::dns::{Name, Question, rtype};
 use shardns_proto::link::{Client, OnMiss};
 use shardns_server::clock::Now;
 use shardns_server::limits::Grant;
@@ -10,12 +10,13 @@ use shardns_server::pool::Buffer;
 
 use super::attempt::Attempt;
 use super::interface::{LinkError, Sink};
+use super::recall::Asked;
 
 /// A client's request, and what has become of each of its names.
 pub(super) struct Batch<R> {
     number: u32,
     client: Client,
-    since: Now,
+    pub(super) asked: Asked,
     /// It is dropped once the last reply is sent, which lets the client's connection close.
     reply_to: Option<R>,
     body: Buffer,
@@ -25,7 +26,7 @@ pub(super) struct Batch<R> {
     /// The number of names at [`Stage::Pending`].
     pending: usize,
     has_sent_first: bool,
-    /// The number of shares that are with nodes.
+    /// The number of shares that are with nodes, and of names that are with the fallback.
     shares: usize,
     _memory: Grant,
 }
@@ -87,6 +88,11 @@ impl Progress {
 }
 
 impl Share {
+    /// The key of the batch and the index in it of the open name at this position of the share.
+    pub(super) fn name_at(&self, position: u16) -> Option<(usize, u16)> {
+        Some((self.batch, (*self.indexes.get(usize::from(position))?)?))
+    }
+
     /// The number of names that the node has yet to look up.
     pub(super) fn unanswered(&self) -> usize {
         if self.has_first_reply {
@@ -113,7 +119,10 @@ impl<R: Sink> Batch<R> {
         Self {
             number: request.number,
             client,
-            since: now,
+            asked: Asked {
+                at: now,
+                ..Asked::default()
+            },
             reply_to: Some(reply_to),
             body: Buffer::copy_of(request.body),
             names,
@@ -182,6 +191,31 @@ impl<R: Sink> Batch<R> {
         let mut indexes = Vec::from_iter(share.indexes.into_iter().flatten());
         indexes.retain(|&index| self.reply_to.is_some() && self.is_open(index));
         indexes
+    }
+
+    /// Leaves a name pending until [`Self::return_name`].
+    pub(super) fn lend_name(&mut self, index: u16) {
+        self.shares += 1;
+        self.defer(index);
+    }
+
+    pub(super) fn return_name(&mut self, index: u16, item: Item, now: Now) {
+        self.shares -= 1;
+        self.settle(index, item);
+        self.send_due_replies(now);
+    }
+
+    /// Settles a name with any item, even the address that means "pending" in reply 1.
+    pub(super) fn settle_any(&mut self, index: u16, item: Item) {
+        if item == Item::PENDING {
+            self.defer(index);
+        }
+        self.settle(index, item);
+    }
+
+    #[inline]
+    pub(super) fn question(&self, index: u16) -> Option<Question> {
+        Some(Question::new(Name::from_host(self.name(index))?, rtype::A))
     }
 
     /// Gives up on names whose link is full.
@@ -283,7 +317,7 @@ impl<R: Sink> Batch<R> {
 
     /// Fails the names that are still open at the deadline.
     pub(super) fn check_deadline(&mut self, now: Now) {
-        if self.reply_to.is_none() || now < self.since + batch::DEADLINE {
+        if self.reply_to.is_none() || now < self.asked.at + batch::DEADLINE {
             return;
         }
         for index in (0..=u16::MAX).take(self.names.len()) {
@@ -297,7 +331,7 @@ impl<R: Sink> Batch<R> {
         let Some(reply_to) = self.reply_to.take() else {
             return;
         };
-        record_wait(now.since(self.since));
+        record_wait(now.since(self.asked.at));
         let mut items = (0..=u16::MAX)
             .zip(&self.names)
             .filter_map(|(index, entry)| match entry.stage {

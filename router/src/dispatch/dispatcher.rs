@@ -5,14 +5,16 @@ use std::sync::Arc;
 use shardns_cluster::Table;
 use shardns_proto::batch::Request;
 use shardns_proto::dns::Query;
+use shardns_proto::grpc::control::Message as Control;
 use shardns_proto::link::{self, Client, FetchResult, Frame};
 use shardns_server::clock::Now;
 use shardns_server::limits::Grant;
 use shardns_server::stream::Step;
 
 use super::batch::Batch;
+use super::control;
 use super::health::Ticker;
-use super::interface::{Action, LinkError, LinkId, Settings, Sink};
+use super::interface::{Action, LinkError, LinkId, Settings, Sink, Ticket};
 use super::links::Links;
 use super::requests::{NodeReply, Requests};
 
@@ -20,7 +22,7 @@ use super::requests::{NodeReply, Requests};
 ///
 /// The driver reports each event with its time. The dispatcher writes frames and replies at once,
 /// and queues everything else for [`Self::poll_action`], which the driver calls until it is empty
-/// after every event but a query or a batch. It calls [`Self::tick`] at [`Self::next_tick`].
+/// after every event. It calls [`Self::tick`] at [`Self::next_tick`].
 pub struct Dispatcher<R, O> {
     links: Links<R, O>,
     requests: Requests<R>,
@@ -31,8 +33,8 @@ impl<R: Sink, O: Sink + Default> Dispatcher<R, O> {
     /// Makes a dispatcher with an empty table.
     pub fn new(settings: Settings) -> Self {
         Self {
-            links: Links::new(settings.cluster, settings.link_queue),
-            requests: Requests::new(settings.hot_answers),
+            requests: Requests::new(settings.link_queue),
+            links: Links::new(settings),
             ticker: Ticker::default(),
         }
     }
@@ -87,12 +89,17 @@ impl<R: Sink, O: Sink + Default> Dispatcher<R, O> {
         }
     }
 
+    /// Takes the outcome of an [`Action::AskFallback`]: an answer in the entry format, or none.
+    pub fn fallback_done(&mut self, ticket: Ticket, answer: Option<&[u8]>, now: Now) {
+        self.requests.receive_fallback(ticket, answer, now);
+    }
+
     /// Does what is due: pings, giving up on slow links, deadlines, flushes and connecting.
     pub fn tick(&mut self, now: Now) {
         if self.ticker.advance(now) {
             self.links.settle_flushes(now);
             self.requests.tick(&mut self.links, now);
-            for (id, error) in self.links.check_health() {
+            for (id, error) in self.links.check_health(now) {
                 self.link_failed(id, &error, now);
             }
         }
@@ -112,9 +119,9 @@ impl<R: Sink, O: Sink + Default> Dispatcher<R, O> {
         self.links.poll_action()
     }
 
-    /// The number of queries and batch shares that wait for a node.
+    /// The number of queries and batch shares that wait for a node or the fallback.
     pub fn open(&self) -> usize {
-        self.links.open()
+        self.links.open() + self.requests.fallback.open()
     }
 
     #[inline]
@@ -150,7 +157,19 @@ impl<R: Sink, O: Sink + Default> Dispatcher<R, O> {
                     FetchResult::Unreachable => self.links.fetches.unreachable(instance, name_hash),
                 }
             }
-            Frame::Pong if is_up => link.health.heard_pong(),
+            Frame::Entry { tag, entry } if is_up && link.is_identified() => {
+                self.requests
+                    .receive_entry(&mut self.links, id, tag, &entry, now)?;
+            }
+            Frame::Control { body } if link.is_identified() => {
+                let shared = self.links.shared.clone();
+                control::receive(self.links.get(id)?, &shared, body, now)?;
+            }
+            Frame::Pong if is_up => {
+                if let Some(sent) = link.heard_pong().filter(|_| link.is_identified()) {
+                    self.links.contact.vouch(sent);
+                }
+            }
             Frame::Hello { version, cluster } if !is_up => {
                 if version != link::FIRST_VERSION || !self.links.is_own_cluster(cluster) {
                     return Err(LinkError::Foreign);
@@ -166,7 +185,10 @@ impl<R: Sink, O: Sink + Default> Dispatcher<R, O> {
                 if version != link::VERSION || !self.links.is_own_cluster(cluster) {
                     return Err(LinkError::Foreign);
                 }
-                self.links.get(id)?.identify(name, instance)?;
+                let hello = Control::RouterHello(self.links.shared.hello.clone());
+                let link = self.links.get(id)?;
+                link.identify(name, instance)?;
+                link.send_control(hello);
             }
             Frame::Flushes { log } if link.is_identified() => {
                 let log = link::decode_flushes(log).map_err(LinkError::BadFrame)?;
@@ -183,7 +205,7 @@ impl<R: Sink, O: Sink + Default> Dispatcher<R, O> {
 
     /// Sends a node's queries over a link that has said hello, and ends the node's other links.
     fn take_into_use(&mut self, id: LinkId, now: Now) -> Result<(), LinkError> {
-        for other in self.links.greet(id)? {
+        for other in self.links.greet(id, now)? {
             self.link_failed(other, &LinkError::Replaced, now);
         }
         Ok(())

@@ -85,7 +85,7 @@ impl FakeCluster {
         let settings = Settings {
             cluster: "test".into(),
             link_queue: 10_000,
-            hot_answers: None,
+            ..super::fakes::settings_without_cache()
         };
         let mut cluster = Self {
             nodes: [0, 1, 2].map(|instance| Node {
@@ -204,6 +204,7 @@ impl FakeCluster {
                     self.connections.remove(&link);
                     self.closed_links += 1;
                 }
+                Action::AskFallback { .. } => panic!("no fallback is configured"),
                 Action::Report(_) => {}
             }
         }

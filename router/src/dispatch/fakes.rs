@@ -9,8 +9,9 @@ use shardns_cluster::{Member, State, Table};
 use shardns_proto::batch::{self, Item};
 use shardns_proto::dns::{self, Edns, Query, Question, Transport, rtype};
 use shardns_proto::link::Client;
+use shardns_server::config::Config;
 
-use super::interface::Sink;
+use super::interface::{Settings, Sink};
 
 const BATCH_NUMBER: u32 = 7;
 
@@ -84,4 +85,10 @@ pub(super) fn first(items: &[Item]) -> Vec<u8> {
 
 pub(super) fn second(items: &[(u16, Item)]) -> Vec<u8> {
     written(|out| batch::write_second(out, BATCH_NUMBER, items.iter().copied()))
+}
+
+pub(super) fn settings_without_cache() -> Settings {
+    let mut config = Config::default();
+    config.hot_answers.enabled = false;
+    Settings::new(&config, "router".into(), 1)
 }

@@ -21,6 +21,8 @@ pub(super) struct Flushes {
     /// The flushes that every node must have applied.
     required: FlushLog,
     generation: u64,
+    /// What has become required while some process lacked it. The links take it after each change.
+    pub(super) doubted: Vec<Scope>,
 }
 
 struct Notice {
@@ -36,14 +38,17 @@ impl Flushes {
         self.require(log);
     }
 
-    /// Takes flushes that a node has just applied.
-    pub(super) fn heard_new(&mut self, instance: u64, log: Shared, now: Now) {
-        self.applied.entry(instance).or_default().merge(&log);
+    /// Takes flushes that a node has just applied, and returns what they cover.
+    pub(super) fn heard_new(&mut self, instance: u64, log: Shared, now: Now) -> Vec<Scope> {
+        let applied = self.applied.entry(instance).or_default();
+        let before = applied.clone();
+        applied.merge(&log);
         self.recent.push_back(Notice {
             instance,
             log,
             due: now + GRACE,
         });
+        applied.since(&before)
     }
 
     /// Requires the flushes whose grace is over.
@@ -86,10 +91,15 @@ impl Flushes {
     }
 
     fn require(&mut self, log: &Shared) {
-        let before = self.required.digest();
+        let before = self.required.clone();
         self.required.merge(log);
-        if self.required.digest() != before {
-            self.generation += 1;
+        if self.required.digest() == before.digest() {
+            return;
+        }
+        self.generation += 1;
+        let lags = |applied: &FlushLog| !self.required.since(applied).is_empty();
+        if self.applied.values().any(lags) {
+            self.doubted.extend(self.required.since(&before));
         }
     }
 }

@@ -153,18 +153,20 @@ impl Health {
         });
     }
 
-    pub(super) fn heard_pong(&mut self) {
+    /// Says whether this pong is the last that the oldest ping or trial needed.
+    pub(super) fn heard_pong(&mut self) -> bool {
         let Some(oldest) = self.asked.front_mut() else {
-            return;
+            return false;
         };
         oldest.answers_due -= 1;
         if oldest.answers_due > 0 {
-            return;
+            return false;
         }
         self.last_answered = oldest.at;
         self.round_trip = self.round_trip.min(Some(self.waited()));
         self.is_on_trial = false;
         self.asked.pop_front();
+        true
     }
 
     #[inline]

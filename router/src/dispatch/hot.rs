@@ -1,4 +1,4 @@
-//! A worker's hottest answers, so that one popular name cannot overload its owner.
+//! A worker's hottest answers from nodes of link version 1, which send no entries and report no flushes.
 //!
 //! An answer is kept for a second from when it was asked for. The node says which may be kept, and
 //! for which clients, so the router needs to know nothing of TTLs or views.

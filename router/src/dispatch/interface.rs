@@ -1,10 +1,14 @@
 //! The types that pass between a dispatcher and whatever drives it.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::{fmt, io};
 
+use shardns_proto::dns::Question;
 use shardns_proto::link::BadFrame;
 use shardns_server::config::Config;
+
+use crate::cache::Shared;
 
 /// A place to write whole messages to: the way back to a client, or the outbox of a link. A clone
 /// writes to the same place.
@@ -14,23 +18,23 @@ pub trait Sink: Clone {
 }
 
 /// The part of the configuration that a dispatcher needs.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Settings {
     /// The name of the cluster, which each node must give in its hello.
     pub cluster: String,
     /// The most queries and batch shares that may be open on one link.
     pub link_queue: usize,
-    /// The number of hot answers to keep, which is at least 1, or `None` to keep none.
-    pub hot_answers: Option<usize>,
+    /// What the workers of the router have in common.
+    pub(crate) shared: Arc<Shared>,
 }
 
-impl From<&Config> for Settings {
-    fn from(config: &Config) -> Self {
-        let hot_answers = &config.hot_answers;
+impl Settings {
+    /// The settings for all workers of the router with this name. `instance` is random for each process.
+    pub fn new(config: &Config, name: String, instance: u64) -> Self {
         Self {
             cluster: config.cluster.name.clone(),
             link_queue: config.limits.link_queue,
-            hot_answers: hot_answers.enabled.then_some(hot_answers.entries),
+            shared: Arc::new(Shared::new(name, instance, config)),
         }
     }
 }
@@ -42,6 +46,10 @@ pub struct LinkId {
     pub(super) serial: u64,
     pub(super) slot: usize,
 }
+
+/// Names one question to the fallback.
+#[derive(Debug)]
+pub struct Ticket(pub(super) usize);
 
 /// What a dispatcher asks its driver to do.
 #[derive(Debug)]
@@ -60,6 +68,13 @@ pub enum Action<O> {
     Close(LinkId),
     /// Publish these figures, for readiness and metrics.
     Report(LinkCounts),
+    /// Ask `fallback.upstreams`, and report the answer or the lack of one within a few seconds.
+    AskFallback {
+        /// The ticket to report under.
+        ticket: Ticket,
+        /// What to ask.
+        question: Box<Question>,
+    },
 }
 
 /// How many nodes of the table have said hello on a link that is still open.

@@ -1,9 +1,15 @@
 //! One connection to a node: the frames that go out on it, and what waits for their replies.
 
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::sync::Arc;
+
 use shardns_cluster::{Member, Scope as FlushScope};
-use shardns_proto::dns::Name;
-use shardns_proto::link::{self, Client, Frame, OnMiss};
+use shardns_proto::dns::{Edns, Name, Transport};
+use shardns_proto::grpc::control::Message as Control;
+use shardns_proto::link::{self, Client, Frame, OnMiss, Use};
 use shardns_server::clock::Now;
+use shardns_server::limits::Grant;
 use shardns_server::pool::Buffer;
 use slab::Slab;
 
@@ -11,14 +17,19 @@ use super::attempt::Attempt;
 use super::batch::{Batch, Share};
 use super::health::{Demand, Health, TRIAL_PINGS};
 use super::interface::{LinkError, LinkId, Sink};
+use super::recall::{Asked, Renewal};
+use crate::cache::{Key, Rules};
 
 /// A link gives back the memory of a burst once it uses less than 1 in so many of its places.
 const SPARSE: usize = 64;
+/// Reports of uses are sent early once they take so many bytes.
+const MAX_USES_BYTES: usize = 16 << 10;
 
 /// What waits for a node's reply.
 pub(super) enum Open<R> {
     Query(OpenQuery<R>),
     Share(Share),
+    Renewal(Box<Renewal>),
     /// No client waits for this query, but its tag is taken until the node replies.
     UnwantedQuery,
     /// The same for a share.
@@ -30,10 +41,11 @@ pub(super) struct OpenQuery<R> {
     pub(super) message: Buffer,
     pub(super) client: Client,
     pub(super) reply_to: R,
-    /// When the client asked.
-    pub(super) since: Now,
+    pub(super) asked: Asked,
     pub(super) attempt: Attempt,
     pub(super) on_miss: OnMiss,
+    /// Identical queries that wait for the same reply. They have no followers themselves.
+    pub(super) followers: Vec<(Self, Grant)>,
 }
 
 /// Whether the node is asked to say which other clients its reply holds for.
@@ -55,6 +67,14 @@ pub(super) struct Link<R, O> {
     is_identified: bool,
     /// What other nodes have flushed and this one has not.
     pub(super) unflushed: Vec<FlushScope>,
+    /// The node's settings, from its hello on.
+    pub(super) rules: Option<Arc<Rules>>,
+    /// The number of frames of flushes that have been acted on.
+    flush_frames: u64,
+    /// Uses that the node has yet to be told of.
+    uses: Vec<u8>,
+    /// When each ping or trial that [`Health`] waits for was sent, the oldest first.
+    ping_times: VecDeque<Now>,
     outbox: O,
     /// The key of each is the tag of its frames.
     open: Slab<Open<R>>,
@@ -83,6 +103,10 @@ impl<R: Sink, O: Sink> Link<R, O> {
             name: member.name.clone(),
             is_identified: false,
             unflushed: Vec::new(),
+            rules: None,
+            flush_frames: 0,
+            uses: Vec::new(),
+            ping_times: VecDeque::new(),
             outbox,
             open: Slab::new(),
         }
@@ -108,8 +132,16 @@ impl<R: Sink, O: Sink> Link<R, O> {
         self.unflushed.iter().any(|scope| scope.covers(name))
     }
 
+    /// Whether the node is known to give both clients the same answers.
+    pub(super) fn treats_alike(&self, a: IpAddr, b: IpAddr) -> bool {
+        self.rules
+            .as_ref()
+            .is_some_and(|rules| rules.treats_alike(a, b))
+    }
+
+    /// Returns the query's tag.
     #[inline]
-    pub(super) fn send_query(&mut self, query: OpenQuery<R>, scope: Scope) {
+    pub(super) fn send_query(&mut self, query: OpenQuery<R>, scope: Scope) -> u32 {
         let frame = Frame::Query {
             tag: self.open.vacant_key() as u32,
             client: query.client,
@@ -118,14 +150,57 @@ impl<R: Sink, O: Sink> Link<R, O> {
             message: &query.message,
         };
         self.outbox.send(|out| frame.write(out));
-        self.open.insert(Open::Query(query));
+        self.open.insert(Open::Query(query)) as u32
     }
 
-    pub(super) fn send_share(&mut self, share: Share, batch: &Batch<R>) {
+    pub(super) fn send_renewal(&mut self, renewal: Box<Renewal>) {
+        let frame = Frame::Query {
+            tag: self.open.vacant_key() as u32,
+            client: Client {
+                address: renewal.client,
+                transport: Transport::Udp,
+            },
+            wants_scope: true,
+            on_miss: OnMiss::Fetch,
+            message: &[],
+        };
+        let write_query = |out: &mut Vec<u8>| renewal.question.write_query(out, 0, Edns::On);
+        self.outbox.send(|out| frame.write_with(out, write_query));
+        self.open.insert(Open::Renewal(renewal));
+    }
+
+    pub(super) fn send_control(&self, message: Control) {
+        self.outbox.send(|out| link::write_control(out, message));
+    }
+
+    /// Tells the node that one more frame of its flushes has been acted on.
+    pub(super) fn confirm_flushes(&mut self) {
+        self.flush_frames += 1;
+        self.send_control(Control::Confirmed(self.flush_frames));
+    }
+
+    #[inline]
+    pub(super) fn note_uses(&mut self, key: &Key<'_>, count: u8) {
+        Use::write(&mut self.uses, key.client, key.question, count);
+        if self.uses.len() >= MAX_USES_BYTES {
+            self.send_uses();
+        }
+    }
+
+    /// Sends the uses that have been noted, or drops them if the link cannot take them.
+    pub(super) fn send_uses(&mut self) {
+        if !self.uses.is_empty() && self.is_identified && !self.health.is_in_doubt() {
+            self.outbox
+                .send(|out| Frame::Uses { uses: &self.uses }.write(out));
+        }
+        self.uses.clear();
+    }
+
+    pub(super) fn send_share(&mut self, share: Share, batch: &Batch<R>, scope: Scope) {
         let frame = Frame::Batch {
             tag: self.open.vacant_key() as u32,
             client: batch.client(),
-            wants_scope: false,
+            wants_scope: scope == Scope::Wanted && self.is_identified,
             on_miss: share.on_miss,
             message: &[],
         };
@@ -165,7 +240,7 @@ impl<R: Sink, O: Sink> Link<R, O> {
             let unwanted = match open {
                 Open::Query(_) => Open::UnwantedQuery,
                 Open::Share(share) => Open::UnwantedShare(share.on_miss),
-                Open::UnwantedQuery | Open::UnwantedShare(_) => continue,
+                Open::Renewal(_) | Open::UnwantedQuery | Open::UnwantedShare(_) => continue,
             };
             if is_chosen(open) {
                 withdrawn.push(std::mem::replace(open, unwanted));
@@ -176,11 +251,12 @@ impl<R: Sink, O: Sink> Link<R, O> {
 
     /// The number of queries and shares that a client waits for.
     pub(super) fn awaited(&self) -> usize {
-        let is_awaited = |open: &Open<R>| matches!(open, Open::Query(_) | Open::Share(_));
-        self.open
-            .iter()
-            .filter(|(_, open)| is_awaited(open))
-            .count()
+        let waiters = self.open.iter().map(|(_, open)| match open {
+            Open::Query(query) => 1 + query.followers.len(),
+            Open::Share(_) => 1,
+            Open::Renewal(_) | Open::UnwantedQuery | Open::UnwantedShare(_) => 0,
+        });
+        waiters.sum()
     }
 
     /// The number of tags that are taken.
@@ -201,18 +277,27 @@ impl<R: Sink, O: Sink> Link<R, O> {
         }
     }
 
-    pub(super) fn ping_if_due(&mut self, demand: Demand) {
+    pub(super) fn ping_if_due(&mut self, demand: Demand, now: Now) {
         if !self.health.is_ping_due(demand) {
             return;
         }
         self.outbox.send(|out| Frame::Ping.write(out));
+        self.ping_times.push_back(now);
         self.health.pinged(unanswered_names(&self.open));
         if self.open.len() < self.open.capacity() / SPARSE {
             self.open.shrink_to_fit();
         }
     }
 
-    pub(super) fn start_trial(&mut self) {
+    /// Takes a pong, and says when the ping was sent if this completes one.
+    pub(super) fn heard_pong(&mut self) -> Option<Now> {
+        self.health
+            .heard_pong()
+            .then(|| self.ping_times.pop_front())?
+    }
+
+    pub(super) fn start_trial(&mut self, now: Now) {
+        self.ping_times.push_back(now);
         for _ in 0..TRIAL_PINGS {
             self.outbox.send(|out| Frame::Ping.write(out));
         }

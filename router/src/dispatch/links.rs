@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use shardns_cluster::Table;
 use shardns_proto::dns::Name;
-use shardns_proto::grpc::Shared;
+use shardns_proto::grpc;
 use shardns_proto::link::OnMiss;
 use shardns_server::clock::Now;
 use shardns_server::observe::Counter;
@@ -13,13 +13,20 @@ use slab::Slab;
 
 use super::attempt::Attempt;
 use super::choice::choose_node;
+use super::contact::{Contact, Reach};
+use super::control;
 use super::fetches::Fetches;
 use super::flushes::Flushes;
 use super::health::{Demand, Verdict};
-use super::interface::{Action, LinkCounts, LinkError, LinkId, Sink};
-use super::link::Link;
+use super::interface::{Action, LinkCounts, LinkError, LinkId, Settings, Sink};
+use super::link::{Link, Open};
 use super::peer::{Outage, Peer};
+use super::recall::Asked;
 use super::review::Replier;
+use crate::cache::Shared;
+
+/// The ticks between a link's reports of uses.
+const USES_EVERY: u64 = 5;
 
 pub(super) struct Links<R, O> {
     cluster: String,
@@ -33,15 +40,20 @@ pub(super) struct Links<R, O> {
     ticks: u64,
     pub(super) fetches: Fetches,
     pub(super) flushes: Flushes,
-    /// The driver empties this after each event, which adds at most 2 actions for each link.
+    pub(super) contact: Contact,
+    pub(super) shared: Arc<Shared>,
+    /// The driver empties this after each event, which adds at most 2 actions for each link and 1 for each
+    /// question to the fallback.
     actions: VecDeque<Action<O>>,
 }
 
 impl<R: Sink, O: Sink + Default> Links<R, O> {
-    pub(super) fn new(cluster: String, link_queue: usize) -> Self {
+    pub(super) fn new(settings: Settings) -> Self {
         Self {
-            cluster,
-            link_queue,
+            cluster: settings.cluster,
+            link_queue: settings.link_queue,
+            shared: settings.shared,
+            contact: Contact::default(),
             table: Arc::default(),
             peers: Vec::new(),
             links: Slab::new(),
@@ -137,6 +149,28 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
         self.links.iter_mut().map(|(_, link)| link)
     }
 
+    /// Takes all that `is_chosen` off every link.
+    pub(super) fn withdraw(&mut self, is_chosen: impl Fn(&Open<R>) -> bool) -> Vec<Open<R>> {
+        self.iter_mut()
+            .flat_map(|link| link.withdraw(&is_chosen))
+            .collect()
+    }
+
+    /// The mark of a request that is made now.
+    #[inline]
+    pub(super) fn asked(&self, now: Now) -> Asked {
+        let epoch = self.shared.answers.as_ref().map(|answers| answers.epoch());
+        Asked {
+            at: now,
+            epoch: epoch.unwrap_or_default(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn route_mut(&mut self, node: usize) -> Option<&mut Link<R, O>> {
+        Some(&mut self.links[self.peers[node].route()?.slot])
+    }
+
     /// The link to a chosen node, unless it has reached `limits.link_queue`.
     #[inline]
     pub(super) fn with_room(&mut self, node: usize) -> Option<&mut Link<R, O>> {
@@ -184,6 +218,7 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
         }
         self.fetches.set_table(&table);
         self.flushes.set_table(&table);
+        self.shared.set_table(&table);
         self.compare_flushes();
         self.report();
     }
@@ -194,7 +229,7 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
 
     /// Takes a node's hello. From then on its link takes queries, unless the node has one that works.
     /// It returns the node's other links, which are to be closed.
-    pub(super) fn greet(&mut self, id: LinkId) -> Result<Vec<LinkId>, LinkError> {
+    pub(super) fn greet(&mut self, id: LinkId, now: Now) -> Result<Vec<LinkId>, LinkError> {
         let link = self.get(id)?;
         link.health.heard_hello();
         let Some(node) = link.node else {
@@ -210,10 +245,11 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
         let peer = &mut self.peers[node];
         peer.link_greeted(id);
         if peer.needs_trial() {
-            self.links[id.slot].start_trial();
+            self.links[id.slot].start_trial(now);
         } else {
             peer.trust();
         }
+        self.contact.observe(self.reach(), now);
         self.report();
         let others = self
             .iter_mut()
@@ -225,18 +261,21 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
     pub(super) fn receive_flushes(
         &mut self,
         id: LinkId,
-        log: Shared,
+        log: grpc::Shared,
         now: Now,
     ) -> Result<(), LinkError> {
         let link = self.get(id)?;
         let instance = link.instance;
         if link.health.is_up() {
-            self.flushes.heard_new(instance, log, now);
+            let scopes = self.flushes.heard_new(instance, log.clone(), now);
+            self.shared.flushed(&log, &scopes);
             self.links[id.slot].unflushed = self.flushes.missed_by(instance);
         } else {
             self.flushes.heard_all(instance, &log);
+            self.shared.catch_up(&log);
             self.compare_flushes();
         }
+        self.links[id.slot].confirm_flushes();
         Ok(())
     }
 
@@ -267,12 +306,13 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
             );
         }
         self.actions.push_back(Action::Close(id));
+        self.contact.observe(self.reach(), now);
         self.report();
         Some(link)
     }
 
     /// Counts a tick on every link, and returns the links that are to be closed.
-    pub(super) fn check_health(&mut self) -> Vec<(LinkId, LinkError)> {
+    pub(super) fn check_health(&mut self, now: Now) -> Vec<(LinkId, LinkError)> {
         self.ticks += 1;
         let mut is_any_in_doubt = false;
         let mut path_worked_at = None;
@@ -298,11 +338,18 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
                 Verdict::Keep | Verdict::Slow => over.push((link.id, LinkError::Silent)),
                 Verdict::Lost => lost = Some((link.id, LinkError::Silent)),
             }
-            link.ping_if_due(if is_any_in_doubt {
-                Demand::Busy
-            } else {
-                demand
-            });
+            if self.ticks.is_multiple_of(USES_EVERY) {
+                link.send_uses();
+            }
+            link.ping_if_due(
+                if is_any_in_doubt {
+                    Demand::Busy
+                } else {
+                    demand
+                },
+                now,
+            );
+            control::ask_for_local_names(link, &self.shared, now);
             if let Some(node) = link.node
                 && link.health.is_up()
                 && !link.health.is_on_trial()
@@ -310,6 +357,7 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
                 self.peers[node].trust();
             }
         }
+        self.contact.tick(self.reach(), now);
         // The last links go one at a time.
         over.extend(lost);
         over
@@ -339,6 +387,10 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
         self.actions.pop_front()
     }
 
+    pub(super) fn request(&mut self, action: Action<O>) {
+        self.actions.push_back(action);
+    }
+
     /// The number of nodes in the table, live or dead.
     pub(super) fn node_count(&self) -> usize {
         self.peers.len()
@@ -355,7 +407,22 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
         Some(&self.links[self.peers[node].route()?.slot])
     }
 
+    fn reach(&self) -> Reach {
+        let mut reach = Reach::None;
+        for link in (0..self.peers.len()).filter_map(|node| self.route(node)) {
+            if link.health.is_up() && !link.health.is_stalled() {
+                return Reach::Works;
+            }
+            if link.health.is_up() {
+                reach = Reach::Stalled;
+            }
+        }
+        reach
+    }
+
     fn compare_flushes(&mut self) {
+        // A node that lacks a flush may have given old answers since the first news of it.
+        self.shared.void(&std::mem::take(&mut self.flushes.doubted));
         for (_, link) in &mut self.links {
             if link.is_identified() && link.node.is_some() {
                 link.unflushed = self.flushes.missed_by(link.instance);

@@ -6,14 +6,18 @@
 mod attempt;
 mod batch;
 mod choice;
+mod contact;
+mod control;
 mod dispatcher;
 #[cfg(test)]
 mod fake_cluster;
 #[cfg(test)]
 mod fakes;
+mod fallback;
 #[cfg(test)]
 mod fault_tests;
 mod fetches;
+mod flights;
 mod flushes;
 mod health;
 mod hot;
@@ -21,12 +25,15 @@ mod interface;
 mod link;
 mod links;
 mod peer;
+mod queries;
+mod recall;
 mod requests;
 mod review;
+mod shares;
 #[cfg(test)]
 mod tests;
 
 pub use dispatcher::Dispatcher;
 pub use health::TICK;
-pub use interface::{Action, LinkCounts, LinkError, LinkId, Settings, Sink};
-pub use requests::QUERY_DEADLINE;
+pub use interface::{Action, LinkCounts, LinkError, LinkId, Settings, Sink, Ticket};
+pub use queries::QUERY_DEADLINE;

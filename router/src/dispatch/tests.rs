@@ -185,7 +185,7 @@ impl Rig {
             dispatcher: Dispatcher::new(Settings {
                 cluster: "test".into(),
                 link_queue,
-                hot_answers: None,
+                ..super::fakes::settings_without_cache()
             }),
             links: BTreeMap::new(),
             counts: LinkCounts::default(),
@@ -287,6 +287,7 @@ impl Rig {
                     assert!(self.links.insert(node, FakeLink { id, outbox }).is_none());
                 }
                 Action::Close(id) => self.links.retain(|_, link| link.id != id),
+                Action::AskFallback { .. } => panic!("no fallback is configured"),
                 Action::Report(counts) => self.counts = counts,
             }
         }

@@ -63,8 +63,10 @@ section! {
         section filter: Filter = Filter::default(),
         /// Bounds on what clients can make the process hold.
         section limits: Limits = Limits::default(),
-        /// The router's store of its most asked-for answers.
+        /// The router's cache.
         section hot_answers: HotAnswers = HotAnswers::default(),
+        /// Where a router sends queries while no node is in reach.
+        section fallback: Fallback = Fallback::default(),
         /// What is logged, and in which format.
         section log: Log = Log::default(),
     }
@@ -290,12 +292,22 @@ section! {
 }
 
 section! {
-    /// The router's store of its most asked-for answers.
+    /// The router's cache.
     HotAnswers {
-        /// Whether the router keeps hot answers.
+        /// Whether the router keeps answers.
         restart enabled: bool = true,
-        /// How many answers each worker keeps.
-        restart entries: usize = 4096,
+        /// The most memory that the cache of one process takes.
+        restart max_memory: Size = Size(32 << 20),
+        /// The most answers that one process keeps.
+        restart entries: Option<usize> = None,
+    }
+}
+
+section! {
+    /// Where a router sends queries while no node is in reach.
+    Fallback {
+        /// The addresses of resolvers that speak plain DNS.
+        restart upstreams: Vec<Upstream> = Vec::new(),
     }
 }
 

@@ -6,6 +6,7 @@ use shardns_proto::is_member_name;
 
 use super::schema::{Config, Forward, MAX_THREADS, View};
 use super::upstream::Upstream;
+use super::upstream::{Host, Protocol};
 use super::values::Period;
 
 /// Views are matched by a scan on every query.
@@ -73,7 +74,24 @@ fn validate_ranges(config: &Config) -> Result<(), Violation> {
         "must be at least 1MiB",
     )?;
     require(
-        config.hot_answers.entries <= MAX_HOT_ANSWERS,
+        config.hot_answers.max_memory.0 >= MEBIBYTE,
+        "hot_answers.max_memory",
+        "must be at least 1MiB",
+    )?;
+    for upstream in &config.fallback.upstreams {
+        require(
+            matches!(
+                (&upstream.protocol, &upstream.host),
+                (Protocol::Udp | Protocol::Tcp, Host::Address(_))
+            ),
+            "fallback.upstreams",
+            format!(
+                "takes only IP addresses with plain DNS, such as 192.0.2.1:53, and not {upstream}"
+            ),
+        )?;
+    }
+    require(
+        config.hot_answers.entries <= Some(MAX_HOT_ANSWERS),
         "hot_answers.entries",
         format!("must be at most {MAX_HOT_ANSWERS}"),
     )
@@ -113,7 +131,10 @@ fn validate_above_zero(config: &Config) -> Result<(), Violation> {
     if let Some(rate) = limits.client_queries_per_second {
         above_zero("limits.client_queries_per_second", rate)?;
     }
-    above_zero("hot_answers.entries", config.hot_answers.entries)
+    above_zero(
+        "hot_answers.entries",
+        config.hot_answers.entries.unwrap_or(MAX_HOT_ANSWERS),
+    )
 }
 
 fn validate_listeners(config: &Config) -> Result<(), Violation> {

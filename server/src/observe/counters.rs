@@ -70,7 +70,8 @@ counters! {
         HandoffNoRoom reason = "no_room", HandoffOtherSettings reason = "other_settings",
     }
     "snapshots" "Attempts to save a snapshot" { SnapshotSaved result = "ok", SnapshotFailed result = "error", }
-    "hot_answer_hits" "Queries that the router answered from its hot answers" { HotHits, }
+    "hot_answer_hits" "Queries and batch names that the router answered from its cache" { HotHits, }
+    "fallback_answers" "Answers from fallback.upstreams, given while no node was in reach" { Fallback, }
     "failovers" "Links that broke or went silent" { Failovers, }
     "resent" "Queries and batch shares sent again, to another node" { Resent, }
     "reloads" "Attempts to load the configuration again" { Reloaded result = "ok", ReloadFailed result = "error", }

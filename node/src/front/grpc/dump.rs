@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use shardns_cache::{Cursor, Millis, Record, Verdict};
 use shardns_cluster::Member;
-use shardns_proto::dns::{self, Answer, Name, TextRecord, Ttl};
+use shardns_proto::dns::{self, Answer, Name, Ttl};
 use shardns_proto::grpc::admin_client::AdminClient;
 use shardns_proto::grpc::{CachedEntry, DumpReply, DumpRequest};
 use shardns_server::clock::Now;
@@ -163,23 +163,10 @@ fn describe(copied: &Copied, now: Millis) -> Option<CachedEntry> {
     let answer = Answer::parse(answer)?;
     let left = (record.expires - now).div_euclid(1000);
     let age = (i64::from(record.ttl) - left).try_into().unwrap_or(0);
-    let records = dns::answer_records(question, &answer, Ttl::Aged(age)).unwrap_or_default();
-    let line = |record: &TextRecord| {
-        format!(
-            "{} {} {} {}",
-            record.name, record.ttl, record.rtype, record.data
-        )
-    };
     Some(CachedEntry {
-        name: question.name.to_string(),
-        r#type: dns::type_name(question.rtype),
-        dnssec_ok: question.dnssec_ok,
-        checking_disabled: question.checking_disabled,
-        rcode: dns::rcode_name(answer.rcode()).into(),
         ttl: left,
         standby: record.standby,
         uses: record.uses.into(),
-        records: records.iter().map(line).collect(),
-        ..CachedEntry::default()
+        ..dns::describe(question, &answer, Ttl::Aged(age))
     })
 }
