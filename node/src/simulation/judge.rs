@@ -108,6 +108,15 @@ impl Judge {
             return Err(format!("{name} got another name's address"));
         };
         for flush in self.flushes.iter().filter(|flush| flush.scope.covers(name)) {
+            // A router with no node in reach cannot know of the flush.
+            let is_in_touch = |since: &Now| *since <= flush.issued || *since + RECOVERY <= *at;
+            if !self.working_since[asked.router]
+                .iter()
+                .flatten()
+                .any(is_in_touch)
+            {
+                continue;
+            }
             if given.at < flush.issued && flush.binding.is_some_and(|binding| binding <= *at) {
                 let (fetched, flushed) = (given.at.millis(), flush.issued.millis());
                 return Err(format!(

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use shardns_cluster::Member;
 use shardns_proto::dns::{self, Query, Transport, rcode};
-use shardns_proto::link::Frame;
+use shardns_proto::link::{Frame, Use};
+use shardns_server::LinkTerms;
 use shardns_server::clock::Now;
-use shardns_server::{LinkTerms, Reuse};
 
 use super::network::{ConnectionId, Host, Network, Payload, Toward};
 use super::upstream::{Path, Upstream};
 use crate::front::link_end::{Introduction, LinkEnd, Received, fetch_result};
-use crate::resolve::{Fetch, Lookup, Outcome, Pipeline, Request, Waiting};
+use crate::resolve::{EntryTerms, Fetch, Lookup, Outcome, Pipeline, Request, Waiting};
 use crate::upstream::Failure;
 
 const UPSTREAM_LATENCY: Duration = Duration::from_millis(20);
@@ -24,7 +24,8 @@ const DEADLINE: Duration = Duration::from_millis(3600);
 struct Asker {
     connection: ConnectionId,
     tag: u32,
-    scope: Option<u8>,
+    /// The terms of the entry that the router wants.
+    entry: Option<EntryTerms>,
     terms: LinkTerms,
     message: Vec<u8>,
 }
@@ -64,21 +65,29 @@ impl Links {
             };
             let send =
                 |bytes: &[u8]| network.send(id, Toward::Client, Payload::Bytes(bytes.into()));
-            let Some(Received::Work(work)) = self
+            let settings = pipeline.store.settings.load();
+            let work = match self
                 .ends
                 .entry(id)
                 .or_insert_with(new)
                 .receive(frame, send)
                 .unwrap()
-            else {
-                continue;
+            {
+                Some(Received::Work(work)) => work,
+                Some(Received::Uses(mut uses)) => {
+                    while let Some(used) = Use::take(&mut uses) {
+                        let fetch = pipeline.count_uses(&settings, &used, network.now);
+                        self.start(fetch, network.now);
+                    }
+                    continue;
+                }
+                _ => continue,
             };
             let asker = Asker {
                 connection: id,
                 tag: work.tag,
-                scope: work
-                    .wants_scope
-                    .then(|| pipeline.store.settings.load().scope(work.client.address)),
+                entry: EntryTerms::new(&settings, work.client.address, network.now)
+                    .filter(|_| work.wants_scope),
                 terms: work.terms,
                 message: work.message.into(),
             };
@@ -90,11 +99,12 @@ impl Links {
         self.ends.remove(&id);
     }
 
-    /// Tells the routers of the flushes that the cache has applied.
+    /// Tells the routers of the flushes that the cache has applied, and of changed rules.
     pub(super) fn announce(&mut self, pipeline: &Pipeline, network: &mut Network) {
         for (&id, end) in &mut self.ends {
             let mut bytes = Vec::new();
             end.flushed(pipeline.store.applied.borrow().clone(), &mut bytes);
+            end.reloaded(pipeline.store.rules.borrow().clone(), &mut bytes);
             if !bytes.is_empty() {
                 network.send(id, Toward::Client, Payload::Bytes(bytes));
             }
@@ -161,6 +171,15 @@ impl Links {
         fetches.chain(stale).fold(now + DEADLINE, Now::min)
     }
 
+    fn start(&mut self, fetch: Option<Fetch>, now: Now) {
+        self.fetching.extend(fetch.map(|fetch| Fetching {
+            fetch,
+            deadline: now + DEADLINE,
+            due: now,
+            answer: None,
+        }));
+    }
+
     fn answer(&mut self, asker: Asker, pipeline: &Pipeline, network: &mut Network) {
         let now = network.now;
         let question = Query::reread(&asker.message).unwrap().question;
@@ -183,14 +202,7 @@ impl Links {
                 (begun.fetch, begun.outcome)
             }
         };
-        if let Some(fetch) = fetch {
-            self.fetching.push(Fetching {
-                fetch,
-                deadline: now + DEADLINE,
-                due: now,
-                answer: None,
-            });
-        }
+        self.start(fetch, now);
         match outcome {
             Ok(outcome) => asker.reply(Some(&outcome), network),
             Err(waiting) => self.waiting.push((asker, waiting)),
@@ -212,12 +224,16 @@ impl Asker {
             }
             .write(&mut bytes);
         }
-        let scope = self
-            .scope
-            .filter(|_| outcome.is_some_and(|outcome| outcome.reuse() == Reuse::ForASecond));
+        let offered = self.entry.zip(outcome);
+        if let Some(entry) =
+            offered.and_then(|(terms, outcome)| terms.entry(&query.question, outcome))
+        {
+            Frame::Entry { tag, entry }.write(&mut bytes);
+            return network.send(self.connection, Toward::Client, Payload::Bytes(bytes));
+        }
         Frame::Reply {
             tag,
-            scope,
+            scope: None,
             message: &[],
         }
         .write_with(&mut bytes, |out| match outcome {

@@ -62,7 +62,7 @@ pub(super) enum Payload {
     Prepare(PrepareRequest),
     Readiness(Option<Readiness>),
     Watch,
-    Table(TableUpdate),
+    Table(Box<TableUpdate>),
     /// Frames of the link.
     Bytes(Vec<u8>),
     /// No such node runs at the host.

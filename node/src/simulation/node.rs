@@ -181,7 +181,9 @@ impl Node {
     pub(super) fn reload(&mut self, now: Now) {
         let old = self.store().settings.load_full();
         let new = Settings::load(&self.config, Some(&old), now).unwrap();
-        if self.store().replace_settings(new, now) > 0 {
+        let outdated = self.store().replace_settings(new, now);
+        self.store().publish_rules();
+        if outdated > 0 {
             self.save(now);
         }
     }
@@ -312,11 +314,7 @@ impl Node {
         if now >= self.heartbeat_at {
             self.heartbeat_at = now + HEARTBEAT;
             for &watcher in &self.watchers {
-                network.send(
-                    watcher,
-                    Toward::Client,
-                    Payload::Table(TableUpdate::default()),
-                );
+                network.send(watcher, Toward::Client, Payload::Table(Box::default()));
             }
         }
         self.returned
@@ -402,10 +400,10 @@ impl Node {
             members: self.membership.base().to_wire(),
             ..Shared::default()
         };
-        Payload::Table(TableUpdate {
+        Payload::Table(Box::new(TableUpdate {
             table: Some(table),
             sender: Some(self.me().to_wire()),
-        })
+        }))
     }
 
     fn shut_down(&mut self, now: Now) -> Now {

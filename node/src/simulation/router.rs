@@ -49,13 +49,12 @@ pub(super) struct Router {
 
 impl Router {
     pub(super) fn start(process: Process) -> Self {
+        // Half of the routers have no cache, so that none hides what the nodes do.
+        let mut config = Config::default();
+        config.hot_answers.enabled = process.instance.is_multiple_of(2);
         Self {
             process,
-            dispatcher: Dispatcher::new(Settings::new(
-                &Config::default(),
-                "router".into(),
-                process.instance,
-            )),
+            dispatcher: Dispatcher::new(Settings::new(&config, "router".into(), process.instance)),
             watch: WatchSchedule::new(vec!["nodes:1055".into()]),
             replies: Messages::default(),
             links: BTreeMap::new(),
@@ -77,7 +76,7 @@ impl Router {
     pub(super) fn receive(&mut self, id: ConnectionId, payload: Payload, now: Now) {
         if let Some(&stream) = self.streams.get(&id) {
             let event = match payload {
-                Payload::Table(update) => WatchEvent::Received(stream, update),
+                Payload::Table(update) => WatchEvent::Received(stream, *update),
                 other => WatchEvent::Failed(stream, format!("{other:?}")),
             };
             self.watch.handle(event, since_start(now));

@@ -351,6 +351,7 @@ impl Connection {
                     );
                 }
             }
+            Frame::Control { .. } => {}
             other => panic!("a router has sent {other:?}"),
         }
     }

@@ -153,7 +153,7 @@ impl<R: Sink, O: Sink> Link<R, O> {
         self.open.insert(Open::Query(query)) as u32
     }
 
-    pub(super) fn send_renewal(&mut self, renewal: Box<Renewal>) {
+    pub(super) fn send_renewal(&mut self, renewal: Renewal) {
         let frame = Frame::Query {
             tag: self.open.vacant_key() as u32,
             client: Client {
@@ -166,7 +166,7 @@ impl<R: Sink, O: Sink> Link<R, O> {
         };
         let write_query = |out: &mut Vec<u8>| renewal.question.write_query(out, 0, Edns::On);
         self.outbox.send(|out| frame.write_with(out, write_query));
-        self.open.insert(Open::Renewal(renewal));
+        self.open.insert(Open::Renewal(Box::new(renewal)));
     }
 
     pub(super) fn send_control(&self, message: Control) {

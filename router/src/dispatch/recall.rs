@@ -36,7 +36,7 @@ pub(super) struct Renewal {
 
 #[derive(Default)]
 pub(super) struct Recall {
-    waiting: Vec<Box<Renewal>>,
+    waiting: Vec<Renewal>,
 }
 
 impl Recall {
@@ -69,12 +69,12 @@ impl Recall {
             report_uses(links, key, lookup.duties.uses);
         }
         if lookup.duties.renew {
-            self.wait(Box::new(Renewal {
+            self.wait(Renewal {
                 question: key.question.clone(),
                 client: key.client,
                 asked: links.asked(now),
                 pause: FIRST_PAUSE,
-            }));
+            });
         }
         Some(lookup.result)
     }
@@ -84,7 +84,7 @@ impl Recall {
         &mut self,
         links: &mut Links<R, O>,
         link: LinkId,
-        mut renewal: Box<Renewal>,
+        mut renewal: Renewal,
         entry: &Entry<'_>,
         now: Now,
     ) {
@@ -105,7 +105,7 @@ impl Recall {
     }
 
     /// Queues a renewal for the first tick after its time.
-    pub(super) fn wait(&mut self, renewal: Box<Renewal>) {
+    pub(super) fn wait(&mut self, renewal: Renewal) {
         if self.waiting.len() < MAX_WAITING {
             self.waiting.push(renewal);
         }

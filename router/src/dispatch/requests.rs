@@ -155,7 +155,9 @@ impl<R: Sink> Requests<R> {
             Open::UnwantedShare(_) => {}
             Open::Query(_) | Open::Renewal(_) | Open::UnwantedQuery => match link.remove(tag) {
                 Some(Open::Query(open)) => self.receive_query_entry(links, id, open, entry, now)?,
-                Some(Open::Renewal(renewal)) => self.recall.renewed(links, id, renewal, entry, now),
+                Some(Open::Renewal(renewal)) => {
+                    self.recall.renewed(links, id, *renewal, entry, now)
+                }
                 _ => {}
             },
         }
@@ -201,7 +203,7 @@ impl<R: Sink> Requests<R> {
                 self.distribute(links, key, indexes, attempt, now);
                 self.forget_if_done(key);
             }
-            Open::Renewal(renewal) => self.recall.wait(renewal),
+            Open::Renewal(renewal) => self.recall.wait(*renewal),
             Open::UnwantedQuery | Open::UnwantedShare(_) => {}
         }
     }
