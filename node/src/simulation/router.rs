@@ -15,7 +15,12 @@ use shardns_server::clock::Now;
 use shardns_server::config::Config;
 use shardns_server::stream::Step;
 
-use super::network::{ConnectionId, Host, Network, Payload, Process, Toward, address, host_at};
+use super::network::{
+    ConnectionId, Host, NODE_HOSTS, Network, Payload, Process, Toward, address, host_at,
+};
+
+/// One router has no cache, so that clients also see what the nodes do.
+pub(super) const WITHOUT_CACHE: Host = NODE_HOSTS;
 
 /// The messages that have been written and not yet taken.
 #[derive(Clone, Default)]
@@ -49,9 +54,8 @@ pub(super) struct Router {
 
 impl Router {
     pub(super) fn start(process: Process) -> Self {
-        // Half of the routers have no cache, so that none hides what the nodes do.
         let mut config = Config::default();
-        config.hot_answers.enabled = process.instance.is_multiple_of(2);
+        config.hot_answers.enabled = process.host != WITHOUT_CACHE;
         Self {
             process,
             dispatcher: Dispatcher::new(Settings::new(&config, "router".into(), process.instance)),

@@ -17,7 +17,7 @@ use super::network::{
     Delivery, HOSTS, Host, NODE_HOSTS, Network, Payload, Process, Toward, address,
 };
 use super::node::{Disk, Node};
-use super::router::Router;
+use super::router::{Router, WITHOUT_CACHE};
 use super::upstream::{BUSY, PARKED, POPULAR, Path, Upstream, name};
 use crate::phase::Phase;
 use crate::testing::config;
@@ -148,11 +148,11 @@ impl<'a> World<'a> {
             names.extend((0..FULL * self.scenario.nodes).map(|_| self.busy_name()));
         }
         for name in names {
-            self.ask(name)?;
+            self.ask_at(WITHOUT_CACHE, name)?;
         }
         for _ in 0..8 {
             for name in popular.clone() {
-                self.ask(name)?;
+                self.ask_at(WITHOUT_CACHE, name)?;
             }
             self.run_for(100)?;
         }
@@ -446,9 +446,12 @@ impl<'a> World<'a> {
     }
 
     fn ask(&mut self, name: Name) -> Result<(), String> {
+        self.ask_at(NODE_HOSTS + (self.queries + 1) % self.routers.len(), name)
+    }
+
+    fn ask_at(&mut self, host: Host, name: Name) -> Result<(), String> {
         self.queries += 1;
         let now = self.network.now;
-        let host = NODE_HOSTS + self.queries % self.routers.len();
         let message = self.judge.ask(name, host, now);
         self.with_router(host, |router| router.ask(&message, now))
     }
