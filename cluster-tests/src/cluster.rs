@@ -18,6 +18,14 @@ impl Cluster {
         )
     }
 
+    /// The same with routers that keep no answer.
+    pub fn start_uncached(nodes: usize, routers: usize, upstream: &Upstream) -> Self {
+        Self::of(
+            (0..nodes).map(|_| Spec::node(upstream)),
+            (0..routers).map(|_| Spec::uncached_router()),
+        )
+    }
+
     /// Starts and joins the members, and waits until each sees every node live and every router has all its links.
     pub fn of(
         nodes: impl IntoIterator<Item = Spec>,

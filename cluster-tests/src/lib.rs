@@ -27,6 +27,7 @@ mod http;
 mod load;
 mod net;
 mod netns;
+pub mod path;
 mod process;
 mod refetches;
 mod script;

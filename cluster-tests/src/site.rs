@@ -1,18 +1,21 @@
-//! Running one case on a lone node and through a router.
+//! Running one case on a lone node, and through a router with and without its cache.
 
 use std::ops::Deref;
 
 use crate::{Cluster, Process, Spec, Upstream};
 
-/// Makes two tests of each listed `fn(Layout)`, in the modules `lone_node` and `through_router`.
+/// Makes three tests of each listed `fn(Layout)`, in the modules `lone_node`, `through_router` and `through_link`.
 #[macro_export]
-macro_rules! both_ways {
+macro_rules! every_layout {
     ($($(#[$attribute:meta])* $case:ident),* $(,)?) => {
         mod lone_node {
             $(#[test] $(#[$attribute])* fn $case() { super::$case($crate::Layout::LoneNode) })*
         }
         mod through_router {
             $(#[test] $(#[$attribute])* fn $case() { super::$case($crate::Layout::ThroughRouter) })*
+        }
+        mod through_link {
+            $(#[test] $(#[$attribute])* fn $case() { super::$case($crate::Layout::ThroughLink) })*
         }
     };
 }
@@ -21,7 +24,10 @@ macro_rules! both_ways {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Layout {
     LoneNode,
+    /// A router with its cache, and three nodes.
     ThroughRouter,
+    /// A router without its cache, and two nodes: every query crosses the link.
+    ThroughLink,
 }
 
 impl Layout {
@@ -29,6 +35,7 @@ impl Layout {
         match self {
             Self::LoneNode => 1,
             Self::ThroughRouter => 3,
+            Self::ThroughLink => 2,
         }
     }
 
@@ -48,13 +55,16 @@ impl Layout {
         node: impl Fn() -> Spec,
         front: impl FnOnce(Spec) -> Spec,
     ) -> Site {
+        let nodes = (0..self.nodes()).map(|_| node());
         let cluster = match self {
             Self::LoneNode => Cluster::of([front(node())], []),
-            Self::ThroughRouter => {
-                Cluster::of((0..self.nodes()).map(|_| node()), [front(Spec::router())])
-            }
+            Self::ThroughRouter => Cluster::of(nodes, [front(Spec::router())]),
+            Self::ThroughLink => Cluster::of(nodes, [front(Spec::uncached_router())]),
         };
-        Site { cluster }
+        Site {
+            cluster,
+            layout: self,
+        }
     }
 }
 
@@ -62,6 +72,7 @@ impl Layout {
 #[derive(Debug)]
 pub struct Site {
     pub cluster: Cluster,
+    pub layout: Layout,
 }
 
 impl Deref for Site {

@@ -45,6 +45,11 @@ impl Spec {
         Self::new(false)
     }
 
+    /// A router that keeps no answer, for tests in which every query must reach a node.
+    pub fn uncached_router() -> Self {
+        Self::router().set("hot_answers.enabled", false)
+    }
+
     fn new(is_node: bool) -> Self {
         let (address, folder) = (
             Address::claim(),

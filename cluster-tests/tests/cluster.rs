@@ -31,7 +31,7 @@ fn each_name_goes_to_the_owner_that_the_scheme_gives() {
 #[test]
 fn a_killed_node_is_covered_by_the_others_and_gets_its_names_back() {
     let upstreams = [(); 3].map(|()| Upstream::start());
-    let mut cluster = Cluster::of(upstreams.iter().map(Spec::node), [Spec::router()]);
+    let mut cluster = Cluster::of(upstreams.iter().map(Spec::node), [Spec::uncached_router()]);
     let names = names(120, "moved.example");
     let locate = |cluster: &Cluster| {
         names

@@ -37,7 +37,7 @@ fn overload_a_flood_and_churn_leave_answers_right_and_memory_level() {
         spec.set("limits.misses_in_flight", 128)
             .set("shield.nxdomain_per_second", 50)
     };
-    let mut cluster = Cluster::of([node(), node(), node()], [Spec::router()]);
+    let mut cluster = Cluster::of([node(), node(), node()], [Spec::uncached_router()]);
     let (router, [steady, churning @ ..]) = (&cluster.routers[0], &mut cluster.nodes[..]) else {
         unreachable!()
     };

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use cluster_tests::batch::{Client, ERROR, HEADER, PENDING, Reply, message, request};
 use cluster_tests::dns::names;
-use cluster_tests::{Layout, Transport, Upstream, address_of, both_ways};
+use cluster_tests::{Layout, Transport, Upstream, address_of, every_layout};
 
 use crate::addresses_of;
 
-both_ways!(
+every_layout!(
     no_names_get_a_bare_header,
     the_reserved_byte_is_ignored,
     a_request_may_come_a_byte_at_a_time,

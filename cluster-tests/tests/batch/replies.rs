@@ -4,11 +4,11 @@ use std::time::{Duration, Instant};
 
 use cluster_tests::batch::{PENDING, UPSTREAM_FAILED, request};
 use cluster_tests::dns::names;
-use cluster_tests::{Action, Gate, Layout, Spec, Transport, Upstream, address_of, both_ways};
+use cluster_tests::{Action, Gate, Layout, Spec, Transport, Upstream, address_of, every_layout};
 
 use crate::addresses_of;
 
-both_ways!(
+every_layout!(
     the_first_reply_never_waits_for_an_upstream,
     nothing_pending_means_no_second_reply,
     dns_and_batch_share_one_entry,

@@ -6,11 +6,11 @@ use cluster_tests::batch::{
     self, NO_ADDRESS, NO_SUCH_NAME, NOT_A_HOST, PENDING, RESERVED_ADDRESS, UPSTREAM_FAILED,
 };
 use cluster_tests::dns::{ResponseCode, cname, record};
-use cluster_tests::{Action, Address, Layout, Request, Spec, Transport, Upstream, both_ways};
+use cluster_tests::{Action, Address, Layout, Request, Spec, Transport, Upstream, every_layout};
 
 use crate::addresses_of;
 
-both_ways!(
+every_layout!(
     each_outcome_has_its_value_on_a_miss_and_on_a_hit,
     a_real_loopback_address_is_always_pending_first,
     silence_is_code_3,

@@ -9,7 +9,7 @@ use crate::support::{DEAD, ENTRIES, PER_SECOND, Trial, assert_agreement};
 #[test]
 fn a_node_is_killed() {
     let upstream = Upstream::start();
-    let mut cluster = Cluster::start(4, 2, &upstream);
+    let mut cluster = Cluster::start_uncached(4, 2, &upstream);
     let trial = Trial::start(&cluster, &upstream);
     let death = Instant::now();
     cluster.nodes[0].kill();
@@ -20,7 +20,7 @@ fn a_node_is_killed() {
 #[test]
 fn every_node_restarts_in_turn() {
     let upstream = Upstream::start();
-    let mut cluster = Cluster::start(4, 1, &upstream);
+    let mut cluster = Cluster::start_uncached(4, 1, &upstream);
     let trial = Trial::start(&cluster, &upstream);
     for node in &mut cluster.nodes {
         let began = Instant::now();
@@ -35,7 +35,7 @@ fn every_node_restarts_in_turn() {
 #[test]
 fn a_seed_that_joins_nobody_fetches_its_entries_before_it_is_routed_to() {
     let upstream = Upstream::start();
-    let mut cluster = Cluster::start(4, 1, &upstream);
+    let mut cluster = Cluster::start_uncached(4, 1, &upstream);
     let trial = Trial::start(&cluster, &upstream);
     let mut seed = cluster.nodes.remove(0);
     seed.terminate();
@@ -49,7 +49,7 @@ fn a_seed_that_joins_nobody_fetches_its_entries_before_it_is_routed_to() {
 #[test]
 fn a_fifth_node_joins() {
     let upstream = Upstream::start();
-    let mut cluster = Cluster::start(4, 1, &upstream);
+    let mut cluster = Cluster::start_uncached(4, 1, &upstream);
     let trial = Trial::start(&cluster, &upstream);
     assert!(
         cluster.add_node(Spec::node(&upstream)).metric(ENTRIES) > 0.0,
@@ -63,7 +63,7 @@ fn a_fifth_node_joins() {
 #[test]
 fn a_live_node_is_removed() {
     let upstream = Upstream::start();
-    let mut cluster = Cluster::start(4, 1, &upstream);
+    let mut cluster = Cluster::start_uncached(4, 1, &upstream);
     let trial = Trial::start(&cluster, &upstream);
     cluster.nodes[0].cli(&["remove", "node-2"]).success();
     cluster.nodes[2].wait_exit().success();
@@ -75,7 +75,7 @@ fn a_live_node_is_removed() {
 #[test]
 fn a_dead_node_is_removed() {
     let upstream = Upstream::start();
-    let mut cluster = Cluster::start(4, 1, &upstream);
+    let mut cluster = Cluster::start_uncached(4, 1, &upstream);
     let trial = Trial::start(&cluster, &upstream);
     cluster.nodes[2].kill();
     cluster.wait_for_live(3);
@@ -87,7 +87,7 @@ fn a_dead_node_is_removed() {
 #[test]
 fn a_node_freezes_and_thaws() {
     let upstream = Upstream::start();
-    let mut cluster = Cluster::start(4, 2, &upstream);
+    let mut cluster = Cluster::start_uncached(4, 2, &upstream);
     let trial = Trial::start(&cluster, &upstream);
     let frozen = Instant::now();
     cluster.nodes[1].signal(Signal::STOP);

@@ -32,7 +32,7 @@ fn what_is_open_goes_to_another(signal: Signal) {
     working.script(move |request| Action::send(request.usual()).behind(&held));
     let cluster = Cluster::of(
         [&stuck, &working, &working].map(Spec::node),
-        [Spec::router()],
+        [Spec::uncached_router()],
     );
     let (router, lists) = (
         cluster.router(),
@@ -67,7 +67,7 @@ fn what_is_open_goes_to_another(signal: Signal) {
 fn a_slow_upstream_does_not_look_like_a_silent_node() {
     let upstream =
         Upstream::scripted(|request| Action::send(request.usual()).after(Duration::from_secs(2)));
-    let cluster = Cluster::start(2, 1, &upstream);
+    let cluster = Cluster::start_uncached(2, 1, &upstream);
     ask(cluster.router(), &names(20, "slow.example"));
     assert_eq!(
         [FAILOVERS, "shardns_resent_total"].map(|metric| cluster.router().metric(metric)),
@@ -78,7 +78,7 @@ fn a_slow_upstream_does_not_look_like_a_silent_node() {
 #[test]
 fn with_no_node_left_a_router_fails_queries_and_is_not_ready() {
     let upstream = Upstream::start();
-    let mut cluster = Cluster::start(2, 1, &upstream);
+    let mut cluster = Cluster::start_uncached(2, 1, &upstream);
     cluster.nodes.iter_mut().for_each(Process::kill);
     let router = &cluster.routers[0];
     wait_for("the router to be unready", || !router.is_ready());
@@ -152,7 +152,7 @@ fn relayed(upstream: &Upstream) -> ([Relayed; 2], Process) {
             _front: front,
         }
     });
-    let router = Spec::router().threads(1).join(seed).start();
+    let router = Spec::uncached_router().threads(1).join(seed).start();
     router.wait_for_metric("shardns_links_up", 2);
     (nodes, router)
 }

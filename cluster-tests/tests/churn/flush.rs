@@ -15,7 +15,7 @@ const NEW: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 #[test]
 fn a_name_a_zone_or_everything_goes_with_its_copies() {
     let upstream = Upstream::start();
-    let mut cluster = Cluster::start(3, 1, &upstream);
+    let mut cluster = Cluster::start_uncached(3, 1, &upstream);
     let mut names = [
         names(15, "one.example"),
         names(15, "zone.example"),

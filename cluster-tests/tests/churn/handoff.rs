@@ -12,10 +12,7 @@ use crate::support::{COPIES, DEAD, ENTRIES, ask, total};
 fn a_drained_node_leaves_its_entries_with_their_ttls_and_uses() {
     let upstream = Upstream::scripted(|request| request.usual_for(1000));
     let node = || Spec::node(&upstream).set("cluster.standby_percent", 0);
-    let mut cluster = Cluster::of(
-        [node(), node(), node()],
-        [Spec::router().set("hot_answers.enabled", false)],
-    );
+    let mut cluster = Cluster::of([node(), node(), node()], [Spec::uncached_router()]);
     let (names, start) = (names(90, "drained.example"), Instant::now());
     (0..3).for_each(|round| ask(cluster.router(), &names[round * 30..]));
     wait_for("the TTLs to run down", || {
@@ -81,7 +78,7 @@ fn a_slow_hand_off_keeps_its_rate_and_ends_with_the_grace() {
             .set("cluster.handoff_per_second", 1)
             .set("cluster.drain_grace", "2s")
     };
-    let mut cluster = Cluster::of([node(), node(), node()], [Spec::router()]);
+    let mut cluster = Cluster::of([node(), node(), node()], [Spec::uncached_router()]);
     let names = names(300, "slow.example");
     ask(cluster.router(), &names);
     let start = Instant::now();
@@ -101,7 +98,7 @@ fn a_slow_hand_off_keeps_its_rate_and_ends_with_the_grace() {
 #[test]
 fn only_names_asked_twice_are_copied_and_copies_are_made_again_after_a_death() {
     let upstream = Upstream::start();
-    let mut cluster = Cluster::start(3, 1, &upstream);
+    let mut cluster = Cluster::start_uncached(3, 1, &upstream);
     let (once, twice) = (names(90, "once.example"), names(90, "twice.example"));
     [&once, &twice, &twice]
         .into_iter()

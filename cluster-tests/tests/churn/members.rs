@@ -10,7 +10,7 @@ fn a_node_that_stays_dead_is_removed_in_time_and_may_join_again() {
     let upstream = Upstream::start();
     let mut cluster = Cluster::of(
         (0..3).map(|_| Spec::node(&upstream).set("cluster.remove_dead_after", "3s")),
-        [Spec::router()],
+        [Spec::uncached_router()],
     );
     let names = names(120, "expired.example");
     ask(cluster.router(), &names);
@@ -29,7 +29,7 @@ fn a_returning_node_does_not_bring_a_removed_one_back() {
     let upstream = Upstream::start();
     let mut cluster = Cluster::of(
         (0..3).map(|_| Spec::node(&upstream).state_dir()),
-        [Spec::router()],
+        [Spec::uncached_router()],
     );
     cluster.nodes[1].terminate();
     cluster.nodes[0].cli(&["remove", "node-2"]).success();
@@ -71,7 +71,7 @@ fn the_base_table_survives_in_the_state_directory() {
 #[test]
 fn a_node_keeps_its_share_at_a_new_address() {
     let (upstream, address) = (Upstream::start(), Address::claim());
-    let mut cluster = Cluster::start(3, 1, &upstream);
+    let mut cluster = Cluster::start_uncached(3, 1, &upstream);
     let names = names(90, "moved.example");
     (0..2).for_each(|_| ask(cluster.router(), &names));
     wait_for_copies(&cluster.nodes, names.len());
@@ -104,7 +104,7 @@ fn a_node_keeps_its_share_at_a_new_address() {
 #[test]
 fn a_second_node_with_a_running_nodes_name_is_refused() {
     let upstream = Upstream::start();
-    let cluster = Cluster::start(2, 1, &upstream);
+    let cluster = Cluster::start_uncached(2, 1, &upstream);
     let error = Spec::node(&upstream)
         .name("node-1")
         .join(cluster.nodes[0].grpc_addr())

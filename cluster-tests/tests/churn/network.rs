@@ -128,7 +128,7 @@ impl Lan {
         let nodes = (0..NODES).map(|host| place(Spec::node(&upstream), host));
         let cluster = Cluster::of(
             nodes,
-            (NODES..HOSTS).map(|host| place(Spec::router(), host)),
+            (NODES..HOSTS).map(|host| place(Spec::uncached_router(), host)),
         );
         Self {
             cluster,

@@ -13,11 +13,11 @@ pub(crate) const COPIES: &str = "shardns_cache_standby_entries";
 pub(crate) const RECEIVED: &str = r#"shardns_handoff_entries_total{direction="received"}"#;
 pub(crate) const FAILOVERS: &str = "shardns_failovers_total";
 
-/// Each name is asked too seldom for a router to keep its answer, so every query needs a node.
 const NAMES: usize = 600;
 pub(crate) const PER_SECOND: usize = 300;
 
-/// A warm cluster under load, before and during some event.
+/// A warm cluster under load, before and during some event. Its routers must keep no answers, so that every query
+/// needs a node.
 pub(crate) struct Trial<'a> {
     pub(crate) loads: Vec<Load>,
     names: Vec<String>,

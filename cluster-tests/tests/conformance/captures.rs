@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::fs;
 
 use cluster_tests::dns::{Message, Record, RecordType, ResponseCode};
-use cluster_tests::{Action, Layout, Query, Transport, Upstream, both_ways, test_data};
+use cluster_tests::{Action, Layout, Query, Transport, Upstream, every_layout, test_data};
 use hickory_proto::op::{MessageType, OpCode};
 
-both_ways!(
+every_layout!(
     #[ignore = "needs SHARDNS_TEST_DATA"]
     every_captured_answer_comes_out_with_the_same_records,
     #[ignore = "needs SHARDNS_TEST_DATA"]

@@ -1,4 +1,5 @@
-//! What a caching forwarder must get right, filed by RFC. Every case runs on a lone node and through a router.
+//! What a caching forwarder must get right, filed by RFC. Every case runs on a lone node, and through a router with
+//! and without its cache.
 //!
 //! The harness's client checks of every reply that it echoes the ID, RD, CD and question, that it has an OPT record
 //! only if the query had one, and that it fits the client's size.

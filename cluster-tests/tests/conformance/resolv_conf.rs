@@ -6,12 +6,12 @@ use std::process::Command;
 
 use cluster_tests::dns::{RecordType, ResponseCode, name};
 use cluster_tests::{
-    Address, Layout, Netns, Output, Site, Spec, Upstream, address_of, both_ways, run,
+    Address, Layout, Netns, Output, Site, Spec, Upstream, address_of, every_layout, run,
 };
 
 use crate::support::many_addresses;
 
-both_ways!(
+every_layout!(
     #[ignore = "needs root and iproute2"]
     upstreams_come_from_an_untidy_file,
     #[ignore = "needs root and iproute2"]

@@ -4,11 +4,11 @@ use std::net::Ipv4Addr;
 
 use cluster_tests::batch::{NO_ADDRESS, UPSTREAM_FAILED};
 use cluster_tests::dns::{Record, RecordType, cname, name, opaque, record, wire};
-use cluster_tests::{Layout, Query, Upstream, address_of, both_ways};
+use cluster_tests::{Layout, Query, Upstream, address_of, every_layout};
 
 use crate::support::{NEW, OLD, SHORT, always, batch_value, miss_and_hits, outlive};
 
-both_ways!(
+every_layout!(
     chains_and_addresses_keep_their_order,
     a_chain_expires_with_its_shortest_ttl,
     a_dname_comes_with_its_cname,

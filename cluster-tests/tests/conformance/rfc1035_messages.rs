@@ -1,12 +1,12 @@
 //! RFC 1035 4.1: headers and odd queries. Also zone transfers (RFC 5936), ANY (RFC 8482) and classes.
 
 use cluster_tests::dns::{RecordType, ResponseCode, opaque};
-use cluster_tests::{Layout, Query, Transport, Upstream, address_of, both_ways};
+use cluster_tests::{Layout, Query, Transport, Upstream, address_of, every_layout};
 use hickory_proto::op::MessageType;
 
 use crate::support::{QUIET, miss_and_hits, text_of};
 
-both_ways!(
+every_layout!(
     each_reply_echoes_its_own_query,
     replies_clear_aa_and_set_ra,
     responses_and_fragments_get_no_reply,

@@ -2,14 +2,14 @@
 
 use cluster_tests::batch::UPSTREAM_FAILED;
 use cluster_tests::dns::{RData, RecordType, cname, encode, name, record};
-use cluster_tests::{Action, Layout, Query, Request, Transport, Upstream, both_ways};
+use cluster_tests::{Action, Layout, Query, Request, Transport, Upstream, every_layout};
 use hickory_proto::rr::rdata::MX;
 
 use crate::support::{
     FORGED, OLD, assert_servfail, batch_value, many_addresses, miss_and_hits, text_of,
 };
 
-both_ways!(
+every_layout!(
     each_client_gets_tc_exactly_above_its_limit,
     the_largest_answer_arrives_whole_over_tcp,
     what_fitted_512_bytes_upstream_fits_here,

@@ -4,12 +4,12 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use cluster_tests::dns::{RData, ResponseCode, name, record};
-use cluster_tests::{Action, Layout, Query, Spec, Transport, Upstream, both_ways, wait_for};
+use cluster_tests::{Action, Layout, Query, Spec, Transport, Upstream, every_layout, wait_for};
 use hickory_proto::rr::rdata::NS;
 
 use crate::support::{NEW, OLD, SHORT, always, batch_value, miss_and_hits, outlive};
 
-both_ways!(
+every_layout!(
     ttls_count_down_in_every_section,
     expired_data_is_fetched_again,
     ttl_0_is_used_once_even_with_a_minimum,

@@ -3,12 +3,12 @@
 use cluster_tests::batch::{NO_ADDRESS, NO_SUCH_NAME};
 use cluster_tests::dns::ResponseCode::{self, NXDomain, NoError};
 use cluster_tests::dns::{Message, RData, RecordType, cname, name, record, soa};
-use cluster_tests::{Layout, Query, Request, Spec, Upstream, address_of, both_ways};
+use cluster_tests::{Layout, Query, Request, Spec, Upstream, address_of, every_layout};
 use hickory_proto::rr::rdata::NS;
 
 use crate::support::{NEW, SHORT, always, batch_value, miss_and_hits, outlive, types};
 
-both_ways!(
+every_layout!(
     a_denial_with_an_soa_is_cached,
     a_denial_lives_for_the_least_of_its_limits,
     a_denial_without_an_soa_is_passed_on_and_not_cached,

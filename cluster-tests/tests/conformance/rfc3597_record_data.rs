@@ -1,12 +1,12 @@
 //! RFC 3597: record data passes byte for byte, whatever its type.
 
 use cluster_tests::dns::{RData, RecordType, encode, name, opaque, record};
-use cluster_tests::{Action, Layout, PATIENCE, Query, Upstream, both_ways};
+use cluster_tests::{Action, Layout, PATIENCE, Query, Upstream, every_layout};
 use hickory_proto::rr::rdata::SRV;
 
 use crate::support::miss_and_hits;
 
-both_ways!(
+every_layout!(
     record_data_is_unchanged,
     compressed_names_in_record_data_stay_right
 );

@@ -2,13 +2,13 @@
 
 use cluster_tests::batch::UPSTREAM_FAILED;
 use cluster_tests::dns::{Message, RData, RecordType, ResponseCode, opaque};
-use cluster_tests::{Layout, Query, Request, Upstream, both_ways, wait_for};
+use cluster_tests::{Layout, Query, Request, Upstream, every_layout, wait_for};
 
 use crate::support::{
     FORGED, NEW, OLD, always, assert_servfail, batch_value, miss_and_hits, types,
 };
 
-both_ways!(
+every_layout!(
     signatures_reach_do_clients_only_and_always,
     a_refresh_keeps_signatures,
     signatures_that_were_asked_for_need_no_do,

@@ -1,11 +1,11 @@
 //! RFC 4343 and RFC 2181 11: a label may hold any byte, and only ASCII letters have a case.
 
 use cluster_tests::dns::{Name, RecordType, name, names, opaque, wire};
-use cluster_tests::{Layout, Query, Site, Upstream, address_of, both_ways};
+use cluster_tests::{Layout, Query, Site, Upstream, address_of, every_layout};
 
 use crate::support::batch_value;
 
-both_ways!(
+every_layout!(
     spellings_of_a_name_share_one_owner_and_entry,
     odd_names_are_resolved_and_distinct,
     every_byte_makes_a_name_of_its_own,

@@ -7,14 +7,14 @@ use std::time::Duration;
 use cluster_tests::batch::{self, NO_ADDRESS, PENDING, UPSTREAM_FAILED};
 use cluster_tests::dns::{Message, RecordType, ResponseCode, cname, encode, name, names, record};
 use cluster_tests::{
-    Action, Address, Layout, Query, Request, Transport, Upstream, address_of, both_ways,
+    Action, Address, Layout, Query, Request, Transport, Upstream, address_of, every_layout,
 };
 use hickory_proto::op::{MessageType, OpCode};
 use hickory_proto::rr::DNSClass;
 
 use crate::support::{FORGED, OLD, QUIET, always, batch_value, hold_slow, miss_and_hits};
 
-both_ways!(
+every_layout!(
     a_wrong_response_is_ignored_and_the_wait_goes_on,
     ids_and_source_ports_are_unpredictable,
     records_about_other_names_answer_nothing,

@@ -1,12 +1,12 @@
 //! RFC 6891: EDNS is between two neighbours. Also cookies (RFC 7873) and client subnets (RFC 7871).
 
 use cluster_tests::dns::{ResponseCode, encode};
-use cluster_tests::{Action, Layout, Query, Upstream, address_of, both_ways};
+use cluster_tests::{Action, Layout, Query, Upstream, address_of, every_layout};
 use hickory_proto::rr::rdata::opt::EdnsOption;
 
 use crate::support::{assert_servfail, batch_value, miss_and_hits};
 
-both_ways!(
+every_layout!(
     every_form_of_a_query_shares_one_entry,
     no_option_passes_in_either_direction,
     a_later_version_gets_badvers,

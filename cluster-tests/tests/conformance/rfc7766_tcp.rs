@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use cluster_tests::dns::{framed, names};
 use cluster_tests::{
-    Action, Gate, Layout, Query, Request, Transport, Upstream, address_of, both_ways, wait_for,
+    Action, Gate, Layout, Query, Request, Transport, Upstream, address_of, every_layout, wait_for,
 };
 
 use crate::support::hold_slow;
 
-both_ways!(
+every_layout!(
     pipelined_queries_are_answered_as_each_is_ready,
     a_long_pipeline_is_answered_in_full,
     a_query_may_come_a_byte_at_a_time,

@@ -4,13 +4,13 @@ use std::time::{Duration, Instant};
 
 use cluster_tests::batch::{NO_SUCH_NAME, UPSTREAM_FAILED};
 use cluster_tests::dns::ResponseCode;
-use cluster_tests::{Action, Layout, Query, Reply, Spec, Upstream, both_ways, wait_for};
+use cluster_tests::{Action, Layout, Query, Reply, Spec, Upstream, every_layout, wait_for};
 
 use crate::support::{
     NEW, OLD, always, assert_servfail, batch_value, hold_slow, miss_and_hits, outlive,
 };
 
-both_ways!(
+every_layout!(
     a_failure_brings_the_expired_answer,
     silence_brings_the_expired_answer_and_a_late_one_replaces_it,
     stale_answers_can_be_limited_or_turned_off,

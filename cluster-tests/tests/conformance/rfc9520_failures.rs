@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 use cluster_tests::batch::UPSTREAM_FAILED;
 use cluster_tests::dns::{RecordType, ResponseCode};
 use cluster_tests::{
-    Action, Address, Layout, Query, Spec, Upstream, address_of, both_ways, wait_for,
+    Action, Address, Layout, Query, Spec, Upstream, address_of, every_layout, wait_for,
 };
 
 use crate::support::{assert_servfail, batch_value, miss_and_hits};
 
-both_ways!(
+every_layout!(
     a_failure_is_cached_for_five_seconds,
     a_failure_concerns_one_question,
     silence_becomes_servfail_before_a_stub_gives_up,

@@ -3,9 +3,9 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use cluster_tests::{Address, Client, Layout, Netns, Query, Site, Spec, Transport, Upstream};
-use cluster_tests::{address_of, batch, both_ways, free_port};
+use cluster_tests::{address_of, batch, every_layout, free_port};
 
-both_ways!(
+every_layout!(
     an_ipv4_wildcard_replies_from_the_address_asked,
     #[ignore = "needs root and iproute2"]
     an_ipv6_wildcard_replies_from_the_address_asked,

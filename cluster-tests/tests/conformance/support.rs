@@ -5,7 +5,9 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use cluster_tests::dns::{Message, RData, Record, ResponseCode, opaque};
-use cluster_tests::{Action, Gate, Process, Query, Reply, Request, Transport, Upstream};
+use cluster_tests::{
+    Action, Gate, Layout, Process, Query, Reply, Request, Site, Transport, Upstream,
+};
 
 pub(crate) const OLD: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 pub(crate) const NEW: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 2);
@@ -21,14 +23,35 @@ pub(crate) fn outlive(ttl: u32) {
     sleep(Duration::from_secs(ttl.into()) + Duration::from_millis(100));
 }
 
-/// The replies to a miss and a hit over UDP, and to a hit over TCP.
+/// The replies to a miss and a hit over UDP, and to a hit over TCP. A router with a cache must give both hits itself,
+/// if the answer is one that lasts.
 #[track_caller]
-pub(crate) fn miss_and_hits(server: &Process, query: &Query) -> [Reply; 3] {
-    [
-        server.udp().ask(query),
-        server.udp().ask(query),
-        server.tcp().ask(query),
-    ]
+pub(crate) fn miss_and_hits(site: &Site, query: &Query) -> [Reply; 3] {
+    let router_hits = || site.metric("shardns_hot_answer_hits_total");
+    let before = (site.layout == Layout::ThroughRouter).then(router_hits);
+    let replies = [
+        site.udp().ask(query),
+        site.udp().ask(query),
+        site.tcp().ask(query),
+    ];
+    if let Some(before) = before
+        && lasts(&replies[2])
+    {
+        assert!(
+            router_hits() >= before + 2.0,
+            "the router's cache did not answer {query:?} with {:?}",
+            replies[2]
+        );
+    }
+    replies
+}
+
+/// Whether a reply is a fresh answer or denial, with TTLs that no pause of a busy machine outlives.
+fn lasts(reply: &Reply) -> bool {
+    let least_ttl = reply.all_sections().map(|record| record.ttl).min();
+    matches!(reply.code(), ResponseCode::NoError | ResponseCode::NXDomain)
+        && reply.extended_error().is_none()
+        && least_ttl.is_some_and(|ttl| ttl >= 10)
 }
 
 /// What the batch protocol gives for one name.

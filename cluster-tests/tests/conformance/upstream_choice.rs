@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use cluster_tests::dns::{ResponseCode, names};
 use cluster_tests::{
-    Action, Address, Layout, Query, Request, Site, Spec, Upstream, address_of, both_ways, wait_for,
+    Action, Address, Layout, Query, Request, Site, Spec, Upstream, address_of, every_layout,
+    wait_for,
 };
 
 use crate::support::{assert_servfail, batch_value};
 
-both_ways!(
+every_layout!(
     a_failure_moves_on_to_the_next_upstream,
     a_denial_does_not_move_on,
     the_faster_upstream_is_preferred,

@@ -103,7 +103,7 @@ fn start(upstream: &Upstream, entries: usize, standby_percent: u8) -> Cluster {
             .set("cache.max_entries", entries)
             .set("cluster.standby_percent", standby_percent)
     };
-    let router = Spec::router().set("hot_answers.enabled", false);
+    let router = Spec::uncached_router();
     Cluster::of((0..NODES).map(node), [router])
 }
 

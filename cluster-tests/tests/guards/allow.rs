@@ -6,11 +6,11 @@ use cluster_tests::dns::ResponseCode;
 use cluster_tests::{
     Address, Client, Cluster, Layout, Netns, Process, Query, Spec, Transport, Upstream,
 };
-use cluster_tests::{address_of, batch, both_ways, wait_for};
+use cluster_tests::{address_of, batch, every_layout, wait_for};
 
 use crate::support::PROHIBITED;
 
-both_ways!(
+every_layout!(
     only_listed_clients_are_served,
     #[ignore = "needs root and iproute2"]
     by_default_private_clients_are_served_and_public_ones_are_not,

@@ -8,11 +8,11 @@ use cluster_tests::dns::{RecordType, ResponseCode, framed, opaque};
 use cluster_tests::{
     Action, Address, Client, Layout, Metrics, Process, Query, Running, Spec, Transport, Upstream,
 };
-use cluster_tests::{address_of, batch, binary, both_ways, http_get, port, wait_for};
+use cluster_tests::{address_of, batch, binary, every_layout, http_get, port, wait_for};
 
 use crate::support::refusals;
 
-both_ways!(
+every_layout!(
     connections_are_limited_in_all_and_per_client,
     idle_clients_are_closed_unless_they_wait_for_an_answer
 );

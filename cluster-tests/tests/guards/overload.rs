@@ -7,11 +7,11 @@ use cluster_tests::dns::{ResponseCode, names};
 use cluster_tests::{
     Action, Address, Client, Cluster, Gate, Layout, Process, Query, Spec, Transport, Upstream,
 };
-use cluster_tests::{address_of, batch, both_ways, wait_for};
+use cluster_tests::{address_of, batch, every_layout, wait_for};
 
 use crate::support::{PROHIBITED, explains, refusals};
 
-both_ways!(
+every_layout!(
     batch_memory_refuses_what_does_not_fit,
     a_client_over_its_rate_is_refused_alone
 );
@@ -40,7 +40,9 @@ fn link_queue() {
     let (upstream, gate) = slow_zone();
     let cluster = Cluster::of(
         [Spec::node(&upstream)],
-        [Spec::router().threads(1).set("limits.link_queue", LIMIT)],
+        [Spec::uncached_router()
+            .threads(1)
+            .set("limits.link_queue", LIMIT)],
     );
     assert_overload(
         cluster.router(),
@@ -56,7 +58,7 @@ fn a_slow_upstream_does_not_keep_hits_from_crossing_a_router() {
     let (upstream, gate) = slow_zone();
     let cluster = Cluster::of(
         [Spec::node(&upstream).set("limits.misses_in_flight", LIMIT)],
-        [Spec::router()],
+        [Spec::uncached_router()],
     );
     let (router, client) = (cluster.router(), cluster.router().tcp());
     router.udp().resolve(CACHED);

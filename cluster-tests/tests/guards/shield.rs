@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use cluster_tests::dns::{ResponseCode, names};
 use cluster_tests::{Client, Cluster, Layout, PATIENCE, Process, Query, Reply, Spec, Upstream};
-use cluster_tests::{address_of, both_ways};
+use cluster_tests::{address_of, every_layout};
 
 use crate::support::{BLOCKED, explains};
 
-both_ways!(a_flood_stays_off_the_upstream_while_real_names_resolve);
+every_layout!(a_flood_stays_off_the_upstream_while_real_names_resolve);
 
 const THRESHOLD: u32 = 50;
 /// Queries a second: well above the threshold on each of three nodes.

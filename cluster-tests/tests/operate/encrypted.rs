@@ -6,12 +6,12 @@ use std::process::Command;
 
 use cluster_tests::dns::{ResponseCode, names};
 use cluster_tests::{
-    Address, Certs, Layout, Query, Running, Spec, Upstream, address_of, both_ways, run, wait_for,
+    Address, Certs, Layout, Query, Running, Spec, Upstream, address_of, every_layout, run, wait_for,
 };
 
 use crate::support::{NAME, mark};
 
-both_ways!(
+every_layout!(
     #[ignore = "needs kdig"]
     kdig_is_answered_over_tls_and_https
 );

@@ -1,11 +1,11 @@
 //! `forward`: upstreams for each zone.
 
 use cluster_tests::dns::ResponseCode;
-use cluster_tests::{Layout, Query, Spec, Transport, Upstream, both_ways};
+use cluster_tests::{Layout, Query, Spec, Transport, Upstream, every_layout};
 
 use crate::support::{mark, marked};
 
-both_ways!(the_longest_suffix_wins);
+every_layout!(the_longest_suffix_wins);
 
 fn the_longest_suffix_wins(layout: Layout) {
     let [rest, short, long] = [1, 2, 3].map(marked);

@@ -14,7 +14,7 @@ fn status_shows_nodes_routers_and_upstreams() {
     let upstream = Upstream::start();
     let mut cluster = Cluster::of(
         [Spec::node(&upstream), Spec::node(&upstream)],
-        [Spec::router().name("edge")],
+        [Spec::uncached_router().name("edge")],
     );
     for _ in 0..2 {
         cluster
@@ -116,7 +116,7 @@ fn status_watch_follows_the_rate_and_outlasts_a_restart() {
 #[test]
 fn locate_explains_the_place_of_a_name_and_shows_its_entries() {
     let upstream = Upstream::start();
-    let mut cluster = Cluster::start(2, 1, &upstream);
+    let mut cluster = Cluster::start_uncached(2, 1, &upstream);
     assert!(
         cluster.nodes[0]
             .cli(&["locate", NAME])

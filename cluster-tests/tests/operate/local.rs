@@ -2,12 +2,12 @@
 
 use cluster_tests::dns::RecordType::{self, A, AAAA, CNAME, MX, PTR, SOA, TXT};
 use cluster_tests::dns::{ResponseCode, name};
-use cluster_tests::{Layout, Process, Query, Site, Spec, Transport, Upstream, batch, both_ways};
+use cluster_tests::{Layout, Process, Query, Site, Spec, Transport, Upstream, batch, every_layout};
 
 use crate::support::{mark, marked};
 
-both_ways!(
-    a_hosts_file_answers_both_ways,
+every_layout!(
+    a_hosts_file_answers_every_layout,
     a_zone_file_answers_for_its_zone
 );
 
@@ -37,7 +37,7 @@ own.apps    IN TXT   \"no address\"
 db.eu.sites IN A     192.0.2.23
 ";
 
-fn a_hosts_file_answers_both_ways(layout: Layout) {
+fn a_hosts_file_answers_every_layout(layout: Layout) {
     let upstream = marked(1);
     let site = start(layout, &upstream);
     let reverse6 = format!("0.1.{}8.b.d.0.1.0.0.2.ip6.arpa", "0.".repeat(22));

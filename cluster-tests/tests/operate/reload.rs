@@ -4,12 +4,12 @@ use std::fs::{self, File};
 
 use cluster_tests::dns::ResponseCode;
 use cluster_tests::{
-    Address, Cluster, Layout, Process, Query, Signal, Spec, Upstream, both_ways, wait_for,
+    Address, Cluster, Layout, Process, Query, Signal, Spec, Upstream, every_layout, wait_for,
 };
 
 use crate::support::{HOT_HITS, NAME, mark, marked, udp_from};
 
-both_ways!(access_rules_change_at_once);
+every_layout!(access_rules_change_at_once);
 
 const RELOADED: &str = r#"shardns_reloads_total{result="ok"}"#;
 

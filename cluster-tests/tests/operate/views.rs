@@ -4,12 +4,13 @@ use std::net::IpAddr;
 
 use cluster_tests::dns::names;
 use cluster_tests::{
-    Client, Cluster, Layout, Process, Query, Spec, Transport, Upstream, batch, both_ways, wait_for,
+    Client, Cluster, Layout, Process, Query, Spec, Transport, Upstream, batch, every_layout,
+    wait_for,
 };
 
 use crate::support::{HOT_HITS, NAME, json_lines, mark, marked, udp_from};
 
-both_ways!(each_client_gets_the_answers_of_its_own_view);
+every_layout!(each_client_gets_the_answers_of_its_own_view);
 
 /// Of no view, of a subnet's, and of a view for one address inside that subnet.
 const CLIENTS: [[u8; 4]; 3] = [[127, 8, 1, 4], [127, 8, 0, 4], [127, 8, 0, 5]];
@@ -60,7 +61,7 @@ fn hot_answers_stay_in_their_view() {
 #[test]
 fn entries_keep_their_view_when_they_move_to_a_node_that_lists_the_views_in_another_order() {
     let (upstreams, list) = ([0, 1, 2].map(marked), names(30, "example"));
-    let mut cluster = Cluster::of([node(&upstreams, false)], [Spec::router()]);
+    let mut cluster = Cluster::of([node(&upstreams, false)], [Spec::uncached_router()]);
     assert_apart(cluster.router(), &list, &list);
     cluster.add_node(node(&upstreams, true));
     cluster.wait_for_live(2);

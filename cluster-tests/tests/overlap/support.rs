@@ -17,7 +17,7 @@ const QUIET: Duration = Duration::from_secs(1);
 
 /// A router that keeps no answers, and so cannot hide a lost entry.
 pub(crate) fn router() -> Spec {
-    Spec::router().set("hot_answers.enabled", false)
+    Spec::uncached_router()
 }
 
 /// Starts `count` nodes of one kind behind one [`router`].

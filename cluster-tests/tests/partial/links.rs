@@ -4,12 +4,11 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use cluster_tests::dns::{ResponseCode, names};
+use cluster_tests::path::{Condition, Path};
 use cluster_tests::{
     Action, Address, Cluster, Load, Process, Query, Request, Spec, Transport, Upstream, address_of,
     port, wait_for,
 };
-
-use crate::path::{Condition, Path};
 
 const HITS: &str = "shardns_cache_hits_total";
 const OTHER: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
@@ -46,7 +45,7 @@ fn other_nodes_resolve(fault: fn(&Request) -> Action) {
     let working = Upstream::start();
     let cluster = Cluster::of(
         [&lost, &working, &working].map(Spec::node),
-        [Spec::router().threads(1)],
+        [Spec::uncached_router().threads(1)],
     );
     let router = cluster.router();
     let warm = names(90, "warm.example");
@@ -78,7 +77,10 @@ fn other_nodes_resolve(fault: fn(&Request) -> Action) {
 #[test]
 fn an_outage_of_all_upstreams_is_not_multiplied() {
     let upstream = Upstream::scripted(|request| request.reply(ResponseCode::ServFail));
-    let cluster = Cluster::of([&upstream; 3].map(Spec::node), [Spec::router().threads(1)]);
+    let cluster = Cluster::of(
+        [&upstream; 3].map(Spec::node),
+        [Spec::uncached_router().threads(1)],
+    );
     let queries = names(1000, "broken.example")
         .into_iter()
         .map(|name| Query::a(&name));
@@ -189,7 +191,7 @@ fn relayed<const NODES: usize>(upstream: &Upstream) -> ([Relayed; NODES], Proces
             _front: front,
         }
     });
-    let router = Spec::router().threads(1).join(seed).start();
+    let router = Spec::uncached_router().threads(1).join(seed).start();
     router.wait_for_metric("shardns_links_up", NODES);
     (nodes, router)
 }

@@ -1,5 +1,4 @@
 //! Nodes and paths that fail in part: no query is lost while some node can answer.
 
 mod links;
-mod path;
 mod watch;

@@ -24,7 +24,7 @@ fn the_watched_node_is_cut_from_its_peers_and_upstream_but_not_from_the_router()
     };
     let cluster = Cluster::of((0..3).map(|host| place(Spec::node(&upstream), host)), []);
     let start_router = |host| {
-        let router = place(Spec::router(), host)
+        let router = place(Spec::uncached_router(), host)
             .join(cluster.nodes[0].grpc_addr())
             .start();
         router.wait_for_metric("shardns_links_up", 3);
@@ -55,7 +55,9 @@ fn the_watched_node_is_cut_from_its_peers_and_upstream_but_not_from_the_router()
 fn all_nodes_go_and_one_that_is_no_join_target_comes_back() {
     let upstream = Upstream::start();
     let mut cluster = Cluster::start(2, 0, &upstream);
-    let router = Spec::router().join(cluster.nodes[0].grpc_addr()).start();
+    let router = Spec::uncached_router()
+        .join(cluster.nodes[0].grpc_addr())
+        .start();
     cluster.nodes[1].terminate();
     router.wait_for_metric(DEAD, 1);
     cluster.nodes[0].kill();
@@ -69,7 +71,7 @@ fn all_nodes_go_and_one_that_is_no_join_target_comes_back() {
 #[test]
 fn a_stranger_at_a_dead_nodes_address_is_not_taken_for_it() {
     let upstream = Upstream::start();
-    let mut cluster = Cluster::start(2, 1, &upstream);
+    let mut cluster = Cluster::start_uncached(2, 1, &upstream);
     cluster.nodes[1].kill();
     cluster.router().wait_for_metric(DEAD, 1);
     let stranger = Spec::node(&upstream)
