@@ -23,6 +23,14 @@ pub(crate) struct Sizes {
     /// The length of the sequence of queries that a run repeats.
     pub(crate) draws: usize,
     pub(crate) latency_rates: [u32; 2],
+    /// The names of which the front caches can hold only a part.
+    pub(crate) large_names: usize,
+    /// The bound on each of those caches.
+    pub(crate) large_front_kib: usize,
+    /// The queries that settle what those caches hold. They have more distinct names than either has room for.
+    pub(crate) large_warm_up: usize,
+    /// The queries of one run among those names.
+    pub(crate) large_draws: usize,
     pub(crate) many_nodes: usize,
     pub(crate) scale_names: [usize; 3],
     /// How long merges are waited for.
@@ -50,6 +58,10 @@ impl Sizes {
             names: 100_000,
             draws: 500_000,
             latency_rates: [1000, 50_000],
+            large_names: 2_000_000,
+            large_front_kib: 32 << 10,
+            large_warm_up: 800_000,
+            large_draws: 300_000,
             many_nodes: 30,
             scale_names: [100_000, 500_000, 5_000_000],
             merge_wait: Duration::from_secs(40),
@@ -72,6 +84,10 @@ impl Sizes {
             names: 1000,
             draws: 5000,
             latency_rates: [500, 2000],
+            large_names: 50_000,
+            large_front_kib: 1 << 10,
+            large_warm_up: 5000,
+            large_draws: 2000,
             many_nodes: 5,
             scale_names: [500, 1000, 2000],
             merge_wait: Duration::from_millis(300),

@@ -1,4 +1,4 @@
-//! The four speed targets as one SVG: shardns's CPU time as a share of the peer's.
+//! The targets for CPU time as one SVG: shardns's CPU time as a share of the peer's.
 
 use crate::cases::Case;
 use crate::report::{Table, Target, figure};
@@ -6,15 +6,19 @@ use crate::report::{Table, Target, figure};
 const WIDTH: usize = 760;
 const TOP: usize = 64;
 const ROW_HEIGHT: usize = 56;
-const BAR_LEFT: f64 = 270.0;
-const BAR_WIDTH: f64 = 400.0;
+const BAR_LEFT: f64 = 310.0;
+const BAR_WIDTH: f64 = 360.0;
 
 pub(crate) fn draw(tables: &[(Case, Table)]) -> String {
     let bars: Vec<_> = tables
         .iter()
         .filter_map(|(case, table)| Bar::of(*case, table))
         .collect();
-    let scale = BAR_WIDTH / bars.iter().map(|bar| bar.ratio).fold(1.0, f64::max);
+    let scale = BAR_WIDTH
+        / bars
+            .iter()
+            .map(|bar| bar.ratio.max(bar.limit))
+            .fold(1.0, f64::max);
     let body: String = bars
         .iter()
         .enumerate()

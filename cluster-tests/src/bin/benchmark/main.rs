@@ -38,7 +38,7 @@ struct Args {
     /// Runs of each contender; tables show the median
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
     runs: u16,
-    /// The length of a run. Rows that none of the four speed targets rests on take half of it
+    /// The length of a run. Rows that no speed target rests on take half of it, and the everyday rate twice as long
     #[arg(long, default_value = "2", value_parser = seconds)]
     seconds: Duration,
     /// Names in order of popularity, as `name` or `rank,name` lines [default: generated]
@@ -47,7 +47,7 @@ struct Args {
     /// Write every sample as JSON
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
-    /// Draw the four speed targets as SVG
+    /// Draw the targets for CPU time as SVG
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
     /// Run once at tiny sizes: the answers are checked, and the figures mean nothing
@@ -71,7 +71,7 @@ fn main() -> Result<()> {
     let charted = cases.iter().any(|case| case.headline().is_some());
     ensure!(
         args.chart.is_none() || charted,
-        "--chart needs one of the cases hit, cluster, miss and batch"
+        "--chart needs one of the cases everyday, cluster, large, hit, miss and batch"
     );
 
     let sizes = if args.smoke {

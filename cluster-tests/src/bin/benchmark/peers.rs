@@ -14,6 +14,8 @@ use crate::names::Names;
 use crate::process::{DNS_PORT, Process, Service};
 
 const CONSOLE_PORT: u16 = 5199;
+/// dnsdist bounds its packet cache by entries. This is the size of one, as the `memory` case measures it.
+const PACKET_CACHE_ENTRY_BYTES: usize = 311;
 
 /// NSD on the load's core, serving the names.
 pub(crate) fn upstream(bench: &Bench, names: &Names) -> Result<Process> {
@@ -163,14 +165,21 @@ pub(crate) fn dnsdist(
     backends: &[SocketAddr],
     cached: Option<usize>,
 ) -> Result<Process> {
+    // The cache is split into shards that fill unevenly, hence the spare room.
+    sized_dnsdist(bench, backends, cached.map(|names| 2 * names + 1000))
+}
+
+fn sized_dnsdist(
+    bench: &Bench,
+    backends: &[SocketAddr],
+    entries: Option<usize>,
+) -> Result<Process> {
     let mut settings: String = backends
         .iter()
         .map(|&backend| format!("{}:setUp()\n", new_server(backend)))
         .collect();
-    if let Some(names) = cached {
-        // The cache is split into shards that fill unevenly, hence the spare room.
-        let room = 2 * names + 1000;
-        settings += &format!("getPool(''):setCache(newPacketCache({room}))\n");
+    if let Some(entries) = entries {
+        settings += &format!("getPool(''):setCache(newPacketCache({entries}))\n");
     }
     dnsdist_with(bench, |_| settings.clone())
 }
@@ -234,12 +243,28 @@ pub(crate) fn cluster(
     upstream: SocketAddr,
     cached: Option<usize>,
 ) -> Result<Service> {
+    unbounds_behind(bench, upstream, |backends| dnsdist(bench, backends, cached))
+}
+
+/// The same with a packet cache that takes about `kib` when full.
+pub(crate) fn bounded_cluster(bench: &Bench, upstream: SocketAddr, kib: usize) -> Result<Service> {
+    let entries = kib * 1024 / PACKET_CACHE_ENTRY_BYTES;
+    unbounds_behind(bench, upstream, |backends| {
+        sized_dnsdist(bench, backends, Some(entries))
+    })
+}
+
+fn unbounds_behind(
+    bench: &Bench,
+    upstream: SocketAddr,
+    front: impl FnOnce(&[SocketAddr]) -> Result<Process>,
+) -> Result<Service> {
     let behind = (0..3)
         .map(|_| unbound(bench, upstream))
         .collect::<Result<Vec<_>>>()?;
     let backends: Vec<_> = behind.iter().map(Process::dns).collect();
     Ok(Service {
-        front: dnsdist(bench, &backends, cached)?,
+        front: front(&backends)?,
         behind,
     })
 }

@@ -1,10 +1,11 @@
 //! shardns nodes, routers and clusters, with default settings unless a case gives others.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use cluster_tests::path::Detour;
 use cluster_tests::{Metrics, http_get, port};
 
 use crate::bench::Bench;
@@ -68,9 +69,32 @@ pub(crate) fn cluster_with_node_flags(
     let mut args = tls_flags(certs, "router");
     args.push(join);
     args.extend(router_flags.iter().map(ToString::to_string));
-    let mut front = ready(start(bench, "shardns-router", 1, args)?)?;
-    wait_for_links(&mut front, nodes)?;
+    let front = router(bench, nodes, args)?;
     Ok(Service { front, behind })
+}
+
+/// A ready node with one worker, which other members reach only over the paths that come with it.
+pub(crate) fn distant_node(
+    bench: &Bench,
+    upstream: SocketAddr,
+    flags: &[&str],
+) -> Result<(Process, Detour)> {
+    let ip = bench.address();
+    let detour = Detour::to(ip);
+    let mut args = vec![
+        "node".to_owned(),
+        format!("--upstream={upstream}"),
+        format!("--set=advertise={}", detour.front.ip()),
+    ];
+    args.extend(flags.iter().map(ToString::to_string));
+    Ok((ready(start_at(bench, ip, "shardns", 1, args)?)?, detour))
+}
+
+/// A router with one worker, once it has links to so many nodes.
+pub(crate) fn router(bench: &Bench, nodes: usize, args: Vec<String>) -> Result<Process> {
+    let mut router = ready(start(bench, "shardns-router", 1, args)?)?;
+    wait_for_links(&mut router, nodes)?;
+    Ok(router)
 }
 
 /// Waits until the router has links to exactly this many nodes.
@@ -128,8 +152,17 @@ fn start_node(
     )
 }
 
-fn start(bench: &Bench, binary: &str, workers: usize, mut args: Vec<String>) -> Result<Process> {
-    let ip = bench.address();
+fn start(bench: &Bench, binary: &str, workers: usize, args: Vec<String>) -> Result<Process> {
+    start_at(bench, bench.address(), binary, workers, args)
+}
+
+fn start_at(
+    bench: &Bench,
+    ip: IpAddr,
+    binary: &str,
+    workers: usize,
+    mut args: Vec<String>,
+) -> Result<Process> {
     args.extend([format!("--bind={ip}"), format!("--threads={workers}")]);
     Process::start(
         &bench.binary(binary),

@@ -1,12 +1,13 @@
 //! How long hits take.
 
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::{PEER_CLUSTER, warm};
+use super::{CACHED_PEER_CLUSTER, PEER_CLUSTER, warm};
 use crate::bench::Bench;
 use crate::client::{self, Latencies, time_for};
 use crate::names::Names;
@@ -22,34 +23,55 @@ const NEW_NAMES: usize = 16;
 pub(super) fn through_router(bench: &Bench) -> Result<Table> {
     let names = &bench.names;
     let nsd = peers::upstream(bench, names)?;
-    let peer = warm(peers::cluster(bench, nsd.dns(), None)?, names)?;
-    let cluster = warm(
+    let cached_peer = warm(peers::cluster(bench, nsd.dns(), Some(names.len()))?, names)?;
+    let cached = warm(product::cluster(bench, nsd.dns(), 3, &[], None)?, names)?;
+    let plain_peer = warm(peers::cluster(bench, nsd.dns(), None)?, names)?;
+    let plain = warm(
         product::cluster(bench, nsd.dns(), 3, &[HOT_ANSWERS_OFF], None)?,
         names,
     )?;
-    let draws = names.zipf(bench.sizes.draws);
 
     let mut rows = Vec::new();
-    for rate in bench.sizes.latency_rates {
-        let quantiles =
-            |who| [50, 99].map(|p| (p, Row::new(format!("{who}, p{p} at {rate} a second"), "µs")));
-        let (mut ours, mut theirs) = (quantiles("shardns"), quantiles(PEER_CLUSTER));
-        for _ in 0..bench.sizes.runs {
-            for (service, quantiles) in [(&cluster, &mut ours), (&peer, &mut theirs)] {
-                let times = time_for(service.dns(), names, &draws, rate, bench.sizes.short_time())?;
-                quantiles.iter_mut().for_each(|(p, row)| {
-                    row.add(times.quantile(f64::from(*p) / 100.0), times.tally)
-                });
+    for pair in [
+        [("shardns", &cached), (CACHED_PEER_CLUSTER, &cached_peer)],
+        [
+            ("shardns, hot answers off", &plain),
+            (PEER_CLUSTER, &plain_peer),
+        ],
+    ] {
+        let servers = pair.map(|(label, service)| (label, service.dns()));
+        for rate in bench.sizes.latency_rates {
+            let [ours, theirs] = quantiles(bench, servers, rate)?;
+            for (ours, theirs) in ours.into_iter().zip(theirs) {
+                rows.extend([ours.versus(&theirs).at_most(1.0), theirs]);
             }
-        }
-        for ((_, ours), (_, theirs)) in ours.into_iter().zip(theirs) {
-            rows.extend([ours.versus(&theirs).at_most(1.0), theirs]);
         }
     }
     Ok(Table::new(
-        "round trip of a hit through a router and 3 nodes, hot answers off",
+        "round trip of a hit through a router and 3 nodes",
         rows,
     ))
+}
+
+/// The p50 and p99 of each labelled server at a steady rate. The servers take turns within each run.
+pub(super) fn quantiles(
+    bench: &Bench,
+    servers: [(&str, SocketAddr); 2],
+    rate: u32,
+) -> Result<[[Row; 2]; 2]> {
+    let names = &bench.names;
+    let draws = names.zipf(bench.sizes.draws);
+    let mut rows = servers.map(|(label, _)| {
+        [50, 99].map(|percent| Row::new(format!("{label}, p{percent} at {rate} a second"), "µs"))
+    });
+    for _ in 0..bench.sizes.runs {
+        for ((_, server), [p50, p99]) in servers.into_iter().zip(&mut rows) {
+            let times = time_for(server, names, &draws, rate, bench.sizes.short_time())?;
+            p50.add(times.quantile(0.5), times.tally);
+            p99.add(times.quantile(0.99), times.tally);
+        }
+    }
+    Ok(rows)
 }
 
 /// Times hits on a node that holds the stream: at rest, and from the last of some inserts until their merges have ended.

@@ -144,7 +144,8 @@ pub(super) fn snapshot(bench: &Bench) -> Result<Table> {
     ))
 }
 
-pub(super) fn edge(bench: &Bench) -> Result<Table> {
+/// The size of a router with one worker that is linked to 3 nodes.
+pub(super) fn idle_router(bench: &Bench) -> Result<[Row; 3]> {
     let nsd = peers::upstream(bench, &bench.names)?;
     let cluster = product::cluster(bench, nsd.dns(), 3, &[], None)?;
     let dnsdist = peers::dnsdist(bench, &[nsd.dns()], None)?;
@@ -153,18 +154,18 @@ pub(super) fn edge(bench: &Bench) -> Result<Table> {
     sleep(bench.sizes.memory_quiet);
 
     let size = fs::metadata(bench.binary("shardns-router"))?.len() as f64;
-    let rows = [
+    Ok([
         Row::single("shardns-router, file", "MB", size / MB).at_most(10.0),
         Row::single(
-            "shardns-router, resident",
+            "shardns-router, resident when idle",
             "MB",
             cluster.front.resident()? / MB,
         )
         .at_most(15.0),
-        Row::single("dnsdist, resident", "MB", dnsdist.resident()? / MB),
-    ];
-    Ok(Table::new(
-        "an idle router with one worker, linked to 3 nodes",
-        rows,
-    ))
+        Row::single(
+            "dnsdist, resident when idle",
+            "MB",
+            dnsdist.resident()? / MB,
+        ),
+    ])
 }

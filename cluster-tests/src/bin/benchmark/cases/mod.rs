@@ -1,6 +1,7 @@
 //! The cases, and the way of measuring CPU time that they share.
 
 mod churn;
+mod front;
 mod growth;
 mod latency;
 mod memory;
@@ -20,6 +21,7 @@ use crate::process::Service;
 use crate::report::{Row, Table, Tally};
 
 const PEER_CLUSTER: &str = "dnsdist + 3 Unbounds";
+const CACHED_PEER_CLUSTER: &str = "dnsdist with packet cache + 3 Unbounds";
 /// Lets no entry be evicted in the cases with millions of names.
 const AMPLE_MEMORY: &str = "--set=cache.max_memory=2GiB";
 /// Enough to see that a server has no work in hand.
@@ -27,10 +29,14 @@ const BRIEF_IDLE: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 pub(crate) enum Case {
+    /// CPU time for a hit through a router and three nodes, at 5,000 a second
+    Everyday,
+    /// The same when saturated
+    Cluster,
+    /// The same with two million names, more than the front cache holds
+    Large,
     /// CPU time for a hit on one node
     Hit,
-    /// CPU time for a hit through a router and three nodes
-    Cluster,
     /// CPU time for a miss on one node
     Miss,
     /// CPU time for a name in a batch, and small batches a second
@@ -51,7 +57,7 @@ pub(crate) enum Case {
     Bound,
     /// Time to start from a snapshot
     Snapshot,
-    /// The router's file size and idle memory
+    /// The router's file size and idle memory, and its latency over a 30 ms link
     Edge,
     /// Loss, waits and hit ratios while back ends with full caches come and go
     Churn,
@@ -60,8 +66,10 @@ pub(crate) enum Case {
 impl Case {
     pub(crate) fn run(self, bench: &Bench) -> Result<Table> {
         match self {
-            Self::Hit => speed::hit(bench),
+            Self::Everyday => front::everyday(bench),
             Self::Cluster => speed::cluster(bench),
+            Self::Large => front::large(bench),
+            Self::Hit => speed::hit(bench),
             Self::Miss => speed::miss(bench),
             Self::Batch => speed::batch(bench),
             Self::Latency => latency::through_router(bench),
@@ -72,16 +80,18 @@ impl Case {
             Self::Memory => memory::per_entry(bench),
             Self::Bound => memory::bound(bench),
             Self::Snapshot => memory::snapshot(bench),
-            Self::Edge => memory::edge(bench),
+            Self::Edge => front::edge(bench),
             Self::Churn => churn::events(bench),
         }
     }
 
-    /// The chart's label, for the four cases with a speed target.
+    /// The chart's label, for the cases with a target for CPU time.
     pub(crate) fn headline(self) -> Option<&'static str> {
         match self {
+            Self::Everyday => Some("Router + 3 nodes, 5,000 hits a second"),
+            Self::Cluster => Some("Router + 3 nodes, saturated"),
+            Self::Large => Some("Router + 3 nodes, 2 million names"),
             Self::Hit => Some("Hit on one node"),
-            Self::Cluster => Some("Hit through a router and 3 nodes"),
             Self::Miss => Some("Miss on one node"),
             Self::Batch => Some("Name in a warm batch of 1,000"),
             _ => None,

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::{BRIEF_IDLE, Contender, PEER_CLUSTER, measure, race, warm};
+use super::{BRIEF_IDLE, CACHED_PEER_CLUSTER, Contender, PEER_CLUSTER, measure, race, warm};
 use crate::batch::Requests;
 use crate::bench::Bench;
 use crate::dnsperf::Queries;
@@ -69,16 +69,16 @@ pub(super) fn cluster(bench: &Bench) -> Result<Table> {
         enter("shardns, hot answers off", &plain).in_full(bench),
         enter(PEER_CLUSTER, &peer).in_full(bench),
         enter("shardns, hot answers off, TLS", &tls),
-        enter("shardns, hot answers on", &hot),
-        enter("dnsdist with packet cache + 3 Unbounds", &cached),
+        enter("shardns", &hot).in_full(bench),
+        enter(CACHED_PEER_CLUSTER, &cached).in_full(bench),
     ];
     let [plain, peer, tls, hot, cached] = race(bench, contenders)?;
     let rows = [
+        hot.versus(&cached).at_most(0.9),
+        cached,
         plain.versus(&peer).at_most(0.5),
         tls.versus(&peer),
         peer,
-        hot.versus(&cached),
-        cached,
     ];
     Ok(Table::new(
         "CPU time for a hit through a router and 3 nodes",
