@@ -72,7 +72,7 @@ router:
     repository: shardns-router
     tag: ""
     pullPolicy: IfNotPresent
-  # threads follows the CPU limit, unless `config` sets it.
+  # hot_answers.max_memory follows the memory limit and threads the CPU limit, unless `config` sets them.
   resources:
     requests: {cpu: 250m, memory: 64Mi}
     limits: {cpu: 1, memory: 192Mi}

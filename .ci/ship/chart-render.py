@@ -108,6 +108,24 @@ def check_sizing() -> None:
         expect((given.get("SHARDNS_CACHE_MAX_MEMORY"), given.get("SHARDNS_THREADS")) == (cache, threads), given)
 
 
+def check_router_sizing() -> None:
+    cases: list[tuple[Json | None, Json, str | None]] = [
+        ({}, {}, "76MiB"),
+        ({"memory": "1Gi"}, {}, "742MiB"),
+        ({"memory": "96Mi"}, {"limits": {"batch_memory": "16MiB"}}, "38MiB"),
+        ({"memory": "64Mi"}, {}, "2MiB"),
+        ({}, {"hot_answers": {"entries": 4096}}, "76MiB"),
+        ({}, {"hot_answers": {"max_memory": "16MiB"}}, None),
+        (None, {}, None),
+    ]
+    for limits, config, cache in cases:
+        values = {**NO_TLS, "router": {"resources": {"limits": limits}}, "config": config}
+        release = Release.render(values)
+        given = release.environment("router")
+        expect(given.get("SHARDNS_HOT_ANSWERS_MAX_MEMORY") == cache, given)
+        check_config(release, values)
+
+
 def check_restarts() -> None:
     def pod(config: Json) -> Json:
         return Release.render({**NO_TLS, "config": config}).pod("node")
@@ -143,6 +161,7 @@ def main() -> None:
         fails(partial(Release.render, {**NO_TLS, **values}), saying)
     passed("bad values are refused")
     check_sizing()
+    check_router_sizing()
     check_restarts()
     passed("sizes follow the limits, and pods are replaced only when they must be")
     check_upgrades(releases[0].all("Secret"))

@@ -8,3 +8,8 @@ listen:
   batch: off
   http: 127.0.0.1:9154
 tls: {ca: ca.pem, cert: router.pem, key: router.key}
+hot_answers:
+  # The router needs about 32 MiB beyond this, and limits.batch_memory at worst.
+  max_memory: 32MiB
+# Resolvers to ask while no node is in reach. The nodes' filters do not apply to their answers.
+# fallback: {upstreams: [192.168.1.254]}

@@ -13,17 +13,29 @@
 {{- end -}}
 
 {{/*
-cache.max_memory for a node's memory limit. Beyond its cache a node needs about 32 MiB, and limits.batch_memory at
-worst. A fifth of the rest is left for the allocator's slack and the kernel's socket buffers.
+The MiB that a role's memory limit leaves for its cache. Beyond its cache a process needs about 32 MiB, and
+limits.batch_memory at worst. A fifth of the rest is left for the allocator's slack and the kernel's socket buffers.
+Takes (list $ ROLE).
 */}}
+{{- define "shardns.cacheMebibytes" -}}
+{{- $values := (first .).Values -}}
+{{- $limit := include "shardns.bytes" (get $values (last .)).resources.limits.memory | int64 -}}
+{{- $batches := include "shardns.bytes" (default "64Mi" ($values.config.limits).batch_memory) | int64 -}}
+{{- div (mul (sub (div (sub $limit $batches) 1048576) 32) 8) 10 -}}
+{{- end -}}
+
+{{/* cache.max_memory for a node's memory limit. */}}
 {{- define "shardns.cacheMemory" -}}
-{{- $limit := include "shardns.bytes" .Values.node.resources.limits.memory | int64 -}}
-{{- $batches := include "shardns.bytes" (default "64Mi" (.Values.config.limits).batch_memory) | int64 -}}
-{{- $mebibytes := div (mul (sub (div (sub $limit $batches) 1048576) 32) 8) 10 -}}
+{{- $mebibytes := include "shardns.cacheMebibytes" (list . "node") | int64 -}}
 {{- if lt $mebibytes 8 -}}
 {{- fail "node.resources.limits.memory leaves no room for a cache; raise it, or lower config.limits.batch_memory" -}}
 {{- end -}}
 {{- $mebibytes }}MiB
+{{- end -}}
+
+{{/* hot_answers.max_memory for a router's memory limit. A router works with a tiny cache, so no limit is refused. */}}
+{{- define "shardns.hotAnswerMemory" -}}
+{{- include "shardns.cacheMebibytes" (list . "router") | int64 | max 2 }}MiB
 {{- end -}}
 
 {{/* A digest of the keys that a running process does not take up, so that only their change replaces the pods. */}}
@@ -73,6 +85,10 @@ worst. A fifth of the rest is left for the allocator's slack and the kernel's so
 {{- if eq (last .) "router" }}
 - name: SHARDNS_SHUTDOWN_DELAY
   value: {{ int $role.shutdownDelaySeconds }}s
+{{- if and (not ($config.hot_answers).max_memory) (($role.resources).limits).memory }}
+- name: SHARDNS_HOT_ANSWERS_MAX_MEMORY
+  value: {{ include "shardns.hotAnswerMemory" $root }}
+{{- end }}
 {{- else }}
 - name: SHARDNS_ADVERTISE
   valueFrom:
