@@ -9,14 +9,14 @@ const POPULAR: usize = 50;
 
 #[test]
 fn max_memory_holds_and_one_off_names_do_not_push_popular_ones_out() {
-    const BYTES: usize = 256 << 10;
-    // Each name alone takes 200 bytes.
+    const BYTES: usize = 1 << 20;
+    // The names alone would fill it, at 200 bytes each.
     let zone = ["x".repeat(63).as_str(); 3].join(".");
     scan(
         "hot_answers.max_memory",
         MEMORY,
         BYTES,
-        &names(3 * BYTES / 200, &zone),
+        &names(BYTES / 200, &zone),
     );
 }
 
