@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::thread::sleep;
 use std::time::Duration;
 
-use cluster_tests::dns::{Message, RData, Record, ResponseCode, opaque};
+use cluster_tests::dns::{Message, RData, Record, RecordType, ResponseCode, opaque};
 use cluster_tests::{
     Action, Gate, Layout, Process, Query, Reply, Request, Site, Transport, Upstream,
 };
@@ -35,7 +35,7 @@ pub(crate) fn miss_and_hits(site: &Site, query: &Query) -> [Reply; 3] {
         site.tcp().ask(query),
     ];
     if let Some(before) = before
-        && lasts(&replies[2])
+        && lasts(query, &replies[2])
     {
         assert!(
             router_hits() >= before + 2.0,
@@ -46,10 +46,14 @@ pub(crate) fn miss_and_hits(site: &Site, query: &Query) -> [Reply; 3] {
     replies
 }
 
-/// Whether a reply is a fresh answer or denial, with TTLs that no pause of a busy machine outlives.
-fn lasts(reply: &Reply) -> bool {
+/// Whether a reply is a fresh answer, or a denial with an SOA, with TTLs that no pause of a busy machine outlives.
+fn lasts(query: &Query, reply: &Reply) -> bool {
     let least_ttl = reply.all_sections().map(|record| record.ttl).min();
+    let has =
+        |records: &[Record], rtype| records.iter().any(|record| record.record_type() == rtype);
+    let is_complete = has(&reply.answers, query.rtype) || has(&reply.authorities, RecordType::SOA);
     matches!(reply.code(), ResponseCode::NoError | ResponseCode::NXDomain)
+        && is_complete
         && reply.extended_error().is_none()
         && least_ttl.is_some_and(|ttl| ttl >= 10)
 }
