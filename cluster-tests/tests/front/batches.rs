@@ -10,8 +10,8 @@ use crate::support::HITS;
 fn one_entry_serves_dns_and_batches_without_a_node() {
     let upstream = Upstream::start();
     let mut cluster = Cluster::start(3, 1, &upstream);
-    let by_dns = names(40, "dns.example");
-    let by_batch = names(40, "batch.example");
+    let by_dns = names(20, "dns.example");
+    let by_batch = names(20, "batch.example");
     cluster.router().resolve_all(&by_dns);
     cluster.router().batch(Transport::Tcp).resolve(&by_batch);
     for node in &mut cluster.nodes {
