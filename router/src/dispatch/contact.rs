@@ -38,6 +38,11 @@ impl Contact {
         self.trusted_until = self.trusted_until.max(asked + LEASE);
     }
 
+    /// A time that is not after the present.
+    pub(super) fn last_tick(&self) -> Now {
+        self.last_tick.unwrap_or_default()
+    }
+
     pub(super) fn tick(&mut self, reach: Reach, now: Now) {
         let last_tick = self.last_tick.replace(now);
         if last_tick.is_some_and(|last| now.since(last) > PAUSE) {

@@ -67,6 +67,8 @@ pub(super) struct Link<R, O> {
     is_identified: bool,
     /// What other nodes have flushed and this one has not.
     pub(super) unflushed: Vec<FlushScope>,
+    /// The connection was begun at this time, or a little later.
+    pub(super) opened: Now,
     /// The node's settings, from its hello on.
     pub(super) rules: Option<Arc<Rules>>,
     /// The number of frames of flushes that have been acted on.
@@ -103,6 +105,7 @@ impl<R: Sink, O: Sink> Link<R, O> {
             name: member.name.clone(),
             is_identified: false,
             unflushed: Vec::new(),
+            opened: Now::default(),
             rules: None,
             flush_frames: 0,
             uses: Vec::new(),

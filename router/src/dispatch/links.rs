@@ -274,6 +274,7 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
             self.flushes.heard_all(instance, &log);
             self.shared.catch_up(&log);
             self.compare_flushes();
+            self.contact.vouch(self.links[id.slot].opened);
         }
         self.links[id.slot].confirm_flushes();
         Ok(())
@@ -438,7 +439,8 @@ impl<R: Sink, O: Sink + Default> Links<R, O> {
         self.next_serial += 1;
         let outbox = O::default();
         let member = &self.table.nodes()[node];
-        let link = Link::new(id, node, member, &self.cluster, outbox.clone(), self.ticks);
+        let mut link = Link::new(id, node, member, &self.cluster, outbox.clone(), self.ticks);
+        link.opened = self.contact.last_tick();
         self.links.insert(link);
         self.actions.push_back(Action::Connect {
             link: id,
