@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use cluster_tests::path::Condition;
 
-use super::{BRIEF_IDLE, CACHED_PEER_CLUSTER, latency, measure, memory, warm};
+use super::{BRIEF_IDLE, CACHED_PEER_CLUSTER, latency, measure, memory, run_in, warm};
 use crate::bench::Bench;
 use crate::dnsperf::Queries;
 use crate::names::Names;
@@ -23,10 +23,8 @@ const ROUTER_HITS: &str = "shardns_hot_answer_hits_total";
 pub(super) fn everyday(bench: &Bench) -> Result<Table> {
     let names = &bench.names;
     let nsd = peers::upstream(bench, names)?;
-    let peer = warm(peers::cluster(bench, nsd.dns(), Some(names.len()))?, names)?;
-    let cluster = warm(product::cluster(bench, nsd.dns(), 3, &[], None)?, names)?;
-    // Merges and standby copies belong to the warm-up.
-    cluster.settle(bench.sizes.idle)?;
+    let peer = run_in(bench, peers::cluster(bench, nsd.dns(), Some(names.len()))?)?;
+    let cluster = run_in(bench, product::cluster(bench, nsd.dns(), 3, &[], None)?)?;
 
     let draws = names.zipf(bench.sizes.draws);
     // A run spans several rounds of gossip and of the router's reports, whose cost counts at this rate.

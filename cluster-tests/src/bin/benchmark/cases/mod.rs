@@ -113,6 +113,15 @@ fn warm(service: impl Into<Service>, names: &Names) -> Result<Service> {
     Ok(service)
 }
 
+/// Like [`warm`], and then plays a run of traffic. Names get their standby copies when they are first asked for
+/// again, which a cluster that has been running has behind it.
+fn run_in(bench: &Bench, service: impl Into<Service>) -> Result<Service> {
+    let service = warm(service, &bench.names)?;
+    Queries::zipf(bench, &bench.names)?.once(service.dns())?;
+    service.settle(bench.sizes.idle)?;
+    Ok(service)
+}
+
 /// Adds to the row the service's CPU time, in microseconds, for each correct answer of `load`.
 fn measure(
     row: &mut Row,

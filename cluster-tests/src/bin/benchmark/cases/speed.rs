@@ -4,7 +4,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::{BRIEF_IDLE, CACHED_PEER_CLUSTER, Contender, PEER_CLUSTER, measure, race, warm};
+use super::{
+    BRIEF_IDLE, CACHED_PEER_CLUSTER, Contender, PEER_CLUSTER, measure, race, run_in, warm,
+};
 use crate::batch::Requests;
 use crate::bench::Bench;
 use crate::dnsperf::Queries;
@@ -49,12 +51,12 @@ pub(super) fn cluster(bench: &Bench) -> Result<Table> {
     let names = &bench.names;
     let nsd = peers::upstream(bench, names)?;
     let peer = warm(peers::cluster(bench, nsd.dns(), None)?, names)?;
-    let cached = warm(peers::cluster(bench, nsd.dns(), Some(names.len()))?, names)?;
+    let cached = run_in(bench, peers::cluster(bench, nsd.dns(), Some(names.len()))?)?;
     let plain = warm(
         product::cluster(bench, nsd.dns(), 3, &[HOT_ANSWERS_OFF], None)?,
         names,
     )?;
-    let hot = warm(product::cluster(bench, nsd.dns(), 3, &[], None)?, names)?;
+    let hot = run_in(bench, product::cluster(bench, nsd.dns(), 3, &[], None)?)?;
     let folder = bench.folder()?;
     let certs = folder.path().join("certs");
     product::make_certs(bench, &certs)?;
