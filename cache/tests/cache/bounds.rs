@@ -120,12 +120,12 @@ fn the_expired_go_first_then_one_off_copies_then_the_rest() {
 }
 
 #[test]
-fn copies_keep_to_their_share_and_become_entries_when_asked_for() {
+fn copies_keep_to_their_share_and_stay_copies_when_asked_for() {
     let cache = Cache::new(sizing(Policy::Lirs, Some(1000)));
     copy(&cache, 0..900);
     assert_eq!((cache.stats().entries, cache.stats().standby), (0, 250));
     assert!(ask(&cache, 249, 0));
-    assert_eq!((cache.stats().entries, cache.stats().standby), (1, 249));
+    assert_eq!((cache.stats().entries, cache.stats().standby), (0, 250));
     fill(&cache, 1000..1500);
     cache.scan_all(0, |_| Verdict::Standby);
     assert_eq!((cache.stats().entries, cache.stats().standby), (0, 250));
