@@ -8,9 +8,9 @@ use shardns_server::limits::Grant;
 use shardns_server::observe::{Counter, record_wait};
 use shardns_server::pool::Buffer;
 
+use super::asked::Asked;
 use super::attempt::Attempt;
 use super::interface::{LinkError, Sink};
-use super::recall::Asked;
 
 /// A client's request, and what has become of each of its names.
 pub(super) struct Batch<R> {

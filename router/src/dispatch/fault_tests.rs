@@ -6,7 +6,7 @@ use shardns_cluster::Scope;
 
 use super::fake_cluster::{FakeCluster, Protocol, Upstream};
 use super::health::TICK;
-use super::queries::QUERY_DEADLINE;
+use super::requests::QUERY_DEADLINE;
 
 const WARM: &[&str] = &["warm.test"];
 const COLD: &[&str] = &["cold.test"];

@@ -13,11 +13,11 @@ use shardns_server::limits::Grant;
 use shardns_server::pool::Buffer;
 use slab::Slab;
 
+use super::asked::{Asked, Renewal};
 use super::attempt::Attempt;
 use super::batch::{Batch, Share};
 use super::health::{Demand, Health, TRIAL_PINGS};
 use super::interface::{LinkError, LinkId, Sink};
-use super::recall::{Asked, Renewal};
 use crate::cache::{Key, Rules};
 
 /// A link gives back the memory of a burst once it uses less than 1 in so many of its places.

@@ -11,6 +11,7 @@ use shardns_server::clock::Now;
 use shardns_server::observe::Counter;
 use slab::Slab;
 
+use super::asked::Asked;
 use super::attempt::Attempt;
 use super::choice::choose_node;
 use super::contact::{Contact, Reach};
@@ -21,7 +22,6 @@ use super::health::{Demand, Verdict};
 use super::interface::{Action, LinkCounts, LinkError, LinkId, Settings, Sink};
 use super::link::{Link, Open};
 use super::peer::{Outage, Peer};
-use super::recall::Asked;
 use super::review::Replier;
 use crate::cache::Shared;
 

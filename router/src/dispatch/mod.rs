@@ -3,6 +3,7 @@
 //! This module is public so that a simulation can drive the real logic. It has no stable interface.
 //! Start at [`Dispatcher`].
 
+mod asked;
 mod attempt;
 mod batch;
 mod choice;
@@ -36,4 +37,4 @@ mod tests;
 pub use dispatcher::Dispatcher;
 pub use health::TICK;
 pub use interface::{Action, LinkCounts, LinkError, LinkId, Settings, Sink, Ticket};
-pub use queries::QUERY_DEADLINE;
+pub use requests::QUERY_DEADLINE;

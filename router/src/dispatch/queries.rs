@@ -1,7 +1,5 @@
 //! The way of a DNS query: to the cache, to a node, perhaps on to another, and back to its client in time.
 
-use std::time::Duration;
-
 use shardns_proto::dns::{self, CLASS_IN, Extended, Query, rcode};
 use shardns_proto::link::{BadFrame, Client, Entry, OnMiss};
 use shardns_server::clock::Now;
@@ -14,13 +12,10 @@ use super::interface::{LinkError, LinkId, Sink};
 use super::link::{OpenQuery, Scope};
 use super::links::Links;
 use super::recall::{keep, report_uses};
-use super::requests::{NodeReply, Requests};
+use super::requests::{NodeReply, QUERY_DEADLINE, Requests};
 use super::review::NameResult;
 use crate::cache::{Held, Key, Network};
 
-/// A query gets SERVFAIL after this long. That leaves a second node time after the first one's 3.6 s,
-/// and comes before a stub's own 5 s.
-pub const QUERY_DEADLINE: Duration = Duration::from_millis(4600);
 /// Where a DNS header has its response code, and the bits that hold it (RFC 1035 4.1.1).
 const RCODE_AT: usize = 3;
 const RCODE_MASK: u8 = 0x0f;

@@ -1,38 +1,22 @@
 //! A worker's use of the cache: hits, what their owners must hear of them, and the keeping of new entries.
 
-use std::net::IpAddr;
 use std::time::Duration;
 
-use shardns_proto::dns::{CLASS_IN, Question};
+use shardns_proto::dns::CLASS_IN;
 use shardns_proto::link::Entry;
 use shardns_server::clock::Now;
 use shardns_server::observe::Counter;
 
+use super::asked::{Asked, Renewal};
 use super::attempt::Attempt;
 use super::interface::{LinkId, Sink};
 use super::links::Links;
-use crate::cache::{Epoch, Held, Key, Wanted, renewal_window};
+use crate::cache::{Held, Key, Wanted, renewal_window};
 
 /// With more renewals than this waiting for their turn, further entries are left to expire.
 const MAX_WAITING: usize = 4096;
 /// The first request for an entry makes its owner fetch it. The next follows after this, which then doubles.
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
-
-/// When a request was made, on the clock and among the flushes.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Asked {
-    pub(super) at: Now,
-    pub(super) epoch: Epoch,
-}
-
-/// A request for an entry that is about to expire. No client waits for it.
-pub(super) struct Renewal {
-    pub(super) question: Question,
-    pub(super) client: IpAddr,
-    /// While it waits for its turn, the time is that at which it is due.
-    pub(super) asked: Asked,
-    pause: Duration,
-}
 
 #[derive(Default)]
 pub(super) struct Recall {

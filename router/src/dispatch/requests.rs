@@ -1,5 +1,7 @@
 //! All that a worker's clients wait for. `queries.rs` and `shares.rs` have the ways of each kind.
 
+use std::time::Duration;
+
 use shardns_proto::batch::{self, Code};
 use shardns_proto::dns::{Answer, Extended};
 use shardns_proto::link::Entry;
@@ -15,9 +17,12 @@ use super::hot::HotAnswers;
 use super::interface::{LinkError, LinkId, Sink, Ticket};
 use super::link::{Open, OpenQuery};
 use super::links::Links;
-use super::queries::QUERY_DEADLINE;
 use super::recall::Recall;
 use crate::cache::Held;
+
+/// A query gets SERVFAIL after this long. That leaves a second node time after the first one's 3.6 s,
+/// and comes before a stub's own 5 s.
+pub const QUERY_DEADLINE: Duration = Duration::from_millis(4600);
 
 /// A reply frame, and the link that it came on.
 #[derive(Clone, Copy)]
