@@ -12,10 +12,10 @@ router:
 config:
   upstreams: [192.0.2.53, 198.51.100.53]
   forward:
-    # Services and pods come and go, so their names are held only briefly.
-    - {zone: cluster.local, upstreams: [10.96.0.10], max_ttl: 5s, max_negative_ttl: 5s}
-    - {zone: in-addr.arpa, upstreams: [10.96.0.10], max_ttl: 30s, max_negative_ttl: 5s}
-    - {zone: ip6.arpa, upstreams: [10.96.0.10], max_ttl: 30s, max_negative_ttl: 5s}
+    # Services and pods come and go, so their names are held only briefly, also while kube-dns is down.
+    - {zone: cluster.local, upstreams: [10.96.0.10], max_ttl: 5s, max_negative_ttl: 5s, max_stale: 5m}
+    - {zone: in-addr.arpa, upstreams: [10.96.0.10], max_ttl: 30s, max_negative_ttl: 5s, max_stale: 5m}
+    - {zone: ip6.arpa, upstreams: [10.96.0.10], max_ttl: 30s, max_negative_ttl: 5s, max_stale: 5m}
 
 test:
   names: [example.com, kubernetes.default.svc.cluster.local]

@@ -25,6 +25,8 @@ pub struct Entry<'a> {
     pub expires_in: i64,
     /// The seconds after its expiry for which it may be given as stale.
     pub stale_for: u32,
+    /// The TTL that it shows when it is given as stale, which is at most 30.
+    pub stale_ttl: u8,
     /// The records, in the entry format.
     pub answer: &'a [u8],
 }
@@ -47,7 +49,8 @@ impl<'a> Entry<'a> {
         let (&[scope, kind], rest) = rest.split_first_chunk()?;
         let (ttl, rest) = rest.split_first_chunk()?;
         let (expires_in, rest) = rest.split_first_chunk()?;
-        let (stale_for, answer) = rest.split_first_chunk()?;
+        let (stale_for, rest) = rest.split_first_chunk()?;
+        let (&stale_ttl, answer) = rest.split_first()?;
         let kinds = [EntryKind::Refreshed, EntryKind::Expiring, EntryKind::Local];
         Some(Self {
             index: u16::from_be_bytes(*index),
@@ -56,6 +59,7 @@ impl<'a> Entry<'a> {
             ttl: u32::from_be_bytes(*ttl),
             expires_in: i64::from_be_bytes(*expires_in),
             stale_for: u32::from_be_bytes(*stale_for),
+            stale_ttl,
             answer,
         })
     }
@@ -67,6 +71,7 @@ impl<'a> Entry<'a> {
         out.extend_from_slice(&self.ttl.to_be_bytes());
         out.extend_from_slice(&self.expires_in.to_be_bytes());
         out.extend_from_slice(&self.stale_for.to_be_bytes());
+        out.push(self.stale_ttl);
         out.extend_from_slice(self.answer);
     }
 }

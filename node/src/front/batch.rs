@@ -14,11 +14,12 @@ use shardns_server::pool::Buffer;
 use super::pace::MAX_OPEN;
 use super::worker::Worker;
 use crate::resolve::{EntryTerms, Miss, Outcome, Request};
+use crate::settings::Settings;
 
 /// The memory that waiting takes, as measured: for the request, and for each name that is open or queued.
 const TASK_BYTES: usize = 1024;
 const OPEN_NAME_BYTES: usize = 400;
-/// The memory of a name whose local aliases are held while their target is resolved.
+/// The memory of a name whose aliases are held while their target is resolved.
 const ALIAS_BYTES: usize = 1024;
 /// A larger answer is not sent to the router as an entry. This bounds what one request can put on a link.
 const MAX_OFFERED: usize = 512;
@@ -66,12 +67,9 @@ pub(super) fn answer(
             question,
             now,
         };
-        if on_miss == OnMiss::Refetch {
-            worker.pipeline.store.forget(&request);
-        }
-        match worker.look_up(&settings, &request) {
+        match worker.look_up(&settings, &request, on_miss) {
             Ok(outcome) => {
-                offer(terms, index, question, &outcome, responder);
+                offer(&settings, terms, index, question, &outcome, responder);
                 match outcome.finish().item() {
                     // Only the second reply can give the address that means "pending" in the first.
                     Item::PENDING => name.item = Some(Item::PENDING),
@@ -107,7 +105,14 @@ pub(super) fn answer(
                 && let Some(miss) = name.miss.take()
             {
                 let outcome = worker.resolve_for(&responder, view, &question, miss).await;
-                offer(terms, name.index, &question, &outcome, &responder);
+                offer(
+                    &worker.settings(),
+                    terms,
+                    name.index,
+                    &question,
+                    &outcome,
+                    &responder,
+                );
                 name.item = Some(outcome.finish().item());
             }
         };
@@ -122,13 +127,14 @@ pub(super) fn answer(
 /// Sends the entry for the name at `index`, if the router wants one and there is one.
 #[inline]
 fn offer(
+    settings: &Settings,
     terms: Option<EntryTerms>,
     index: u16,
     question: &Question,
     outcome: &Outcome,
     responder: &Responder,
 ) {
-    if let Some(entry) = terms.and_then(|terms| terms.entry(question, outcome))
+    if let Some(entry) = terms.and_then(|terms| terms.entry(settings, question, outcome))
         && entry.answer.len() <= MAX_OFFERED
     {
         responder.send_entry(Entry { index, ..entry });
@@ -143,7 +149,7 @@ fn question(text: &[u8]) -> Option<Question> {
 fn waiting_bytes(pending: &[Pending]) -> usize {
     let aliases = pending
         .iter()
-        .filter(|name| matches!(name.miss, Some(Miss::Alias(_))));
+        .filter(|name| matches!(name.miss, Some(Miss::Alias { .. })));
     TASK_BYTES + pending.len().min(MAX_OPEN) * OPEN_NAME_BYTES + aliases.count() * ALIAS_BYTES
 }
 

@@ -11,6 +11,7 @@ use shardns_server::pool::Buffer;
 
 use super::worker::Worker;
 use crate::resolve::{EntryTerms, Outcome, Request};
+use crate::settings::Settings;
 
 #[inline]
 pub(super) fn answer(
@@ -27,19 +28,32 @@ pub(super) fn answer(
     } else {
         None
     };
-    if responder.on_miss() == OnMiss::Refetch {
-        worker.pipeline.store.forget(&request);
-    }
-    let miss = match worker.look_up(&settings, &request) {
-        Ok(outcome) => return reply(&outcome, query, client.transport, terms, responder),
+    let miss = match worker.look_up(&settings, &request, responder.on_miss()) {
+        Ok(outcome) => {
+            return reply(
+                &settings,
+                &outcome,
+                query,
+                client.transport,
+                terms,
+                responder,
+            );
+        }
         Err(miss) => miss,
     };
     if responder.on_miss() == OnMiss::Decline {
         return responder.send(|out| dns::write_empty(out, query, rcode::SERVFAIL, None));
     }
     let Some(place) = worker.open_queries.take(1) else {
-        let outcome = worker.pipeline.fail(&request, Extended::OVERLOADED);
-        return reply(&outcome, query, client.transport, terms, responder);
+        let outcome = worker.give_up(&request, miss, Extended::OVERLOADED);
+        return reply(
+            &settings,
+            &outcome,
+            query,
+            client.transport,
+            terms,
+            responder,
+        );
     };
     let worker = worker.clone();
     let view = request.view;
@@ -52,7 +66,14 @@ pub(super) fn answer(
         let outcome = worker
             .resolve_for(&responder, view, &query.question, miss)
             .await;
-        reply(&outcome, &query, client.transport, terms, &responder);
+        reply(
+            &worker.settings(),
+            &outcome,
+            &query,
+            client.transport,
+            terms,
+            &responder,
+        );
         record_wait(Now::read().since(now));
         drop(place);
     });
@@ -60,13 +81,14 @@ pub(super) fn answer(
 
 #[inline]
 fn reply(
+    settings: &Settings,
     outcome: &Outcome,
     query: &Query<'_>,
     transport: Transport,
     terms: Option<EntryTerms>,
     responder: &Responder,
 ) {
-    if let Some(entry) = terms.and_then(|terms| terms.entry(&query.question, outcome)) {
+    if let Some(entry) = terms.and_then(|terms| terms.entry(settings, &query.question, outcome)) {
         return responder.send_entry(entry);
     }
     responder.send_reusable(outcome.reuse(), |out| {
@@ -129,8 +151,8 @@ mod tests {
             ask();
             let one_reply = outbox.backlog();
             let least = match sharing {
-                // A frame's header and an entry's terms take 29 bytes.
-                Sharing::Entries => 29 + fresh.bytes.len(),
+                // A frame's header and an entry's terms take 30 bytes.
+                Sharing::Entries => 30 + fresh.bytes.len(),
                 _ => message.len() + 17,
             };
             assert!(one_reply >= least, "the reply holds no address");

@@ -2,10 +2,11 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use shardns_cache::ViewId;
-use shardns_proto::dns::Question;
-use shardns_proto::link::{BadFrame, Use};
+use shardns_proto::dns::{Extended, Question};
+use shardns_proto::link::{BadFrame, OnMiss, Use};
 use shardns_server::Responder;
 use shardns_server::clock::Now;
 use shardns_server::limits::Budget;
@@ -13,9 +14,12 @@ use tokio::time::timeout;
 
 use super::link_end::fetch_result;
 use super::pace::Pace;
-use crate::resolve::{Begun, Fetch, Lookup, Miss, Outcome, Pipeline, Request};
+use crate::resolve::{Begun, Chase, Fetch, Lookup, Miss, Outcome, Pipeline, Request, Step};
 use crate::settings::Settings;
 use crate::upstream::{Failure, Upstreams, loops};
+
+/// How long a client waits for all the names of a chain together, which is ahead of a stub's own 5 s timeout.
+const CHAIN_DEADLINE: Duration = Duration::from_millis(3600);
 
 /// What the workers of a node share.
 #[derive(Clone)]
@@ -59,7 +63,64 @@ impl Worker {
         self: &Rc<Self>,
         settings: &Settings,
         request: &Request<'_>,
+        on_miss: OnMiss,
     ) -> Result<Outcome, Miss> {
+        let outcome = self.look_up_name(settings, request, on_miss)?;
+        let mut step = Chase::start(settings, request, outcome);
+        loop {
+            let chase = match step {
+                Step::Done(outcome) => return Ok(outcome),
+                Step::Follow(chase) => chase,
+            };
+            match self.look_up_name(settings, &chase.target(request), on_miss) {
+                Ok(outcome) => step = chase.step(settings, request, outcome),
+                Err(miss) => {
+                    let miss = Box::new(miss);
+                    return Err(Miss::Alias { chase, miss });
+                }
+            }
+        }
+    }
+
+    /// Finishes what [`Self::look_up`] could not with whatever is held, even if it has expired, or else with SERVFAIL.
+    pub(super) fn give_up(
+        self: &Rc<Self>,
+        request: &Request<'_>,
+        miss: Miss,
+        why: Extended,
+    ) -> Outcome {
+        let settings = self.settings();
+        let mut step = match miss {
+            Miss::Alias { chase, .. } => {
+                let outcome = self.pipeline.fail(&chase.target(request), why);
+                chase.step(&settings, request, outcome)
+            }
+            _ => Chase::start(&settings, request, self.pipeline.fail(request, why)),
+        };
+        loop {
+            let chase = match step {
+                Step::Done(outcome) => return outcome,
+                Step::Follow(chase) => chase,
+            };
+            let target = chase.target(request);
+            let outcome = self
+                .look_up_name(&settings, &target, OnMiss::Decline)
+                .unwrap_or_else(|_| self.pipeline.fail(&target, why));
+            step = chase.step(&settings, request, outcome);
+        }
+    }
+
+    /// Like [`Self::look_up`], but it follows no alias to another route.
+    #[inline]
+    fn look_up_name(
+        self: &Rc<Self>,
+        settings: &Settings,
+        request: &Request<'_>,
+        on_miss: OnMiss,
+    ) -> Result<Outcome, Miss> {
+        if on_miss == OnMiss::Refetch {
+            self.pipeline.store.forget(request);
+        }
         match self.pipeline.look_up(settings, request) {
             Lookup::Done(outcome) => Ok(outcome),
             Lookup::DoneAndRefresh(outcome, fetch) => {
@@ -88,14 +149,59 @@ impl Worker {
         view: ViewId,
         question: &Question,
         miss: Miss,
+        on_miss: OnMiss,
     ) -> Outcome {
         let request = Request {
             view,
             question,
             now: Now::read(),
         };
-        self.wait(request, self.pipeline.begin(&request, miss))
-            .await
+        let (chase, miss) = match miss {
+            Miss::Alias { chase, miss } => (chase, Some(*miss)),
+            miss => {
+                let begun = self.pipeline.begin(&request, miss);
+                let outcome = self.wait(request, begun).await;
+                match Chase::start(&self.settings(), &request.at(Now::read()), outcome) {
+                    Step::Done(outcome) => return outcome,
+                    Step::Follow(chase) => (chase, None),
+                }
+            }
+        };
+        // It is boxed so that a plain miss does not carry it.
+        Box::pin(self.follow(request, chase, miss, on_miss)).await
+    }
+
+    /// Resolves the targets of `chase` in turn. `known_miss` is there if the first has been looked up already.
+    async fn follow(
+        self: &Rc<Self>,
+        request: Request<'_>,
+        mut chase: Box<Chase>,
+        mut known_miss: Option<Miss>,
+        on_miss: OnMiss,
+    ) -> Outcome {
+        let deadline = request.now + CHAIN_DEADLINE;
+        loop {
+            let target = chase.target(&request.at(Now::read()));
+            let found = match known_miss.take() {
+                Some(miss) => Err(miss),
+                None => self.look_up_name(&self.settings(), &target, on_miss),
+            };
+            let outcome = match found {
+                Ok(outcome) => outcome,
+                Err(miss) => {
+                    let wait = self.wait(target, self.pipeline.begin(&target, miss));
+                    let waited = timeout(deadline.remaining(), wait).await;
+                    waited.unwrap_or_else(|_| {
+                        self.pipeline
+                            .fail(&target.at(Now::read()), Extended::TIMEOUT)
+                    })
+                }
+            };
+            match chase.step(&self.settings(), &request.at(Now::read()), outcome) {
+                Step::Done(outcome) => return outcome,
+                Step::Follow(next) => chase = next,
+            }
+        }
     }
 
     /// Like [`Self::resolve`], and tells `responder` what the upstreams did.
@@ -106,7 +212,9 @@ impl Worker {
         question: &Question,
         miss: Miss,
     ) -> Outcome {
-        let outcome = self.resolve(view, question, miss).await;
+        let outcome = self
+            .resolve(view, question, miss, responder.on_miss())
+            .await;
         if let Some(result) = fetch_result(&outcome) {
             responder.report_fetch(question.name.placement(), result);
         }
@@ -115,6 +223,13 @@ impl Worker {
 
     /// Resolves a name of the warm start unless it is cached, and says whether there is an answer now.
     pub(crate) async fn warm(self: &Rc<Self>, question: &Question) -> bool {
+        if self
+            .settings()
+            .special_zone(ViewId::default(), question)
+            .is_some()
+        {
+            return true;
+        }
         let resolve = || {
             let request = Request {
                 view: ViewId::default(),
@@ -140,9 +255,7 @@ impl Worker {
             && Box::pin(timeout(stale_at.remaining(), landing.wait()))
                 .await
                 .is_err()
-            && let Some(outcome) = self
-                .pipeline
-                .lose_patience(&request.at(Now::read()), &waiting)
+            && let Some(outcome) = self.pipeline.lose_patience(&request.at(Now::read()))
         {
             return outcome;
         }
@@ -160,7 +273,7 @@ impl Worker {
         // They are read after the flight began, so that a reload either is seen here or voids the flight.
         let settings = self.pipeline.store.settings.load_full();
         let flight = &fetch.flight;
-        let result = match settings.route(flight.view, &flight.question.name) {
+        let result = match settings.route_of(flight.view, &flight.question) {
             Some(route) => {
                 let result = self
                     .upstreams

@@ -1,8 +1,8 @@
 //! Names that the operator's hosts files and zone files answer, ahead of the cache.
 
-mod alias;
 mod hosts;
 mod records;
+mod special;
 mod zone;
 
 use std::collections::HashMap;
@@ -13,10 +13,9 @@ use shardns_proto::dns::{CLASS_IN, Fresh, Name, Question};
 use shardns_server::config;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-pub(crate) use alias::Alias;
-pub(crate) use alias::splice;
 pub(crate) use records::single;
 use records::{Names, WILDCARD, hickory_name, own_name, pack, wildcard_below};
+pub(crate) use special::{SPECIAL_ZONES, SpecialZone};
 use zone::Zone;
 
 /// A longer chain of local aliases is a loop.
@@ -32,10 +31,8 @@ pub(crate) struct Local {
 
 /// What the local data says to a question.
 pub(crate) enum LocalAnswer {
-    /// The whole answer, which may be a denial.
+    /// An answer or a denial. It may end with an alias for a name that is not local.
     Answer(Fresh),
-    /// The beginning of the answer. The rest is the answer for the alias's target.
-    Alias(Box<Alias>),
     /// The aliases loop, or the answer is too large for any message.
     Broken,
 }
@@ -99,6 +96,12 @@ impl Local {
         self.zones.keys().map(Vec::as_slice).chain(wildcards)
     }
 
+    /// Whether the local data answers for `name`, be it with a denial.
+    #[inline]
+    pub(crate) fn holds(&self, name: &Name) -> bool {
+        !self.is_empty() && !matches!(self.look_up(name), Lookup::NotLocal)
+    }
+
     /// Answers `question`, following local aliases. `None` means that the name is not local.
     pub(crate) fn answer(&self, question: &Question) -> Option<LocalAnswer> {
         if question.class != CLASS_IN {
@@ -114,11 +117,7 @@ impl Local {
                 }
                 Lookup::NotLocal if answers.is_empty() => return None,
                 Lookup::NotLocal => {
-                    let target = Question {
-                        name,
-                        ..question.clone()
-                    };
-                    return Some(LocalAnswer::Alias(Box::new(Alias::new(answers, target))));
+                    return Some(finish(question, ResponseCode::NoError, answers, None));
                 }
             };
             // A wildcard's records take the name that was asked (RFC 4592 3.3.1).

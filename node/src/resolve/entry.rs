@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 
-use shardns_cache::Lifetime;
-use shardns_proto::dns::{CLASS_IN, Question};
+use shardns_cache::{Lifetime, ViewId};
+use shardns_proto::dns::{Answer, CLASS_IN, Question};
 use shardns_proto::link::{Entry, EntryKind};
 use shardns_server::clock::Now;
 
@@ -15,7 +15,7 @@ use crate::settings::Settings;
 pub(crate) struct EntryTerms {
     scope: u8,
     refresh: bool,
-    stale_for: u32,
+    view: ViewId,
     /// It is in milliseconds and rounded up, so that no entry gains time.
     arrival: i64,
 }
@@ -28,18 +28,19 @@ impl EntryTerms {
         settings.allows(client).then(|| Self {
             scope: settings.scope(client),
             refresh: settings.refresh,
-            stale_for: if settings.serve_stale {
-                settings.max_stale
-            } else {
-                0
-            },
+            view: settings.view_of(client),
             arrival: arrival.micros().div_ceil(1000) as i64,
         })
     }
 
     /// The entry for the outcome of `question`, with the index 0. `None` means that only a reply can carry it.
     #[inline]
-    pub(crate) fn entry<'a>(&self, question: &Question, outcome: &'a Outcome) -> Option<Entry<'a>> {
+    pub(crate) fn entry<'a>(
+        &self,
+        settings: &Settings,
+        question: &Question,
+        outcome: &'a Outcome,
+    ) -> Option<Entry<'a>> {
         let Outcome::Answer { entry, origin } = outcome else {
             return None;
         };
@@ -53,19 +54,24 @@ impl EntryTerms {
             ttl: 0,
             expires_in: 0,
             stale_for: 0,
+            stale_ttl: 0,
             answer: entry,
         };
         match *origin {
             Origin::Cache { lifetime, .. }
             | Origin::Upstream {
                 kept: Some(lifetime),
-            } => Some(Entry {
-                kind: self.kind(lifetime),
-                ttl: lifetime.ttl,
-                expires_in: lifetime.expires - self.arrival,
-                stale_for: self.stale_for,
-                ..unkept
-            }),
+            } => {
+                let stale = settings.stale_limits(self.view, question, &Answer::parse(entry)?);
+                Some(Entry {
+                    kind: self.kind(lifetime),
+                    ttl: lifetime.ttl,
+                    expires_in: lifetime.expires - self.arrival,
+                    stale_for: stale.seconds,
+                    stale_ttl: stale.ttl as u8,
+                    ..unkept
+                })
+            }
             Origin::Upstream { kept: None } => Some(unkept),
             Origin::Local { ttl } => Some(Entry {
                 kind: EntryKind::Local,
@@ -73,7 +79,7 @@ impl EntryTerms {
                 expires_in: i64::from(ttl) * 1000,
                 ..unkept
             }),
-            Origin::Stale | Origin::Composed => None,
+            Origin::Stale { .. } | Origin::Composed | Origin::PartlyStale => None,
         }
     }
 
@@ -95,18 +101,22 @@ mod tests {
     use super::*;
     use crate::testing::{config, question};
 
+    fn settings() -> Settings {
+        Settings::load(&config(), None, Now::default()).unwrap()
+    }
+
     fn terms(client: [u8; 4]) -> Option<EntryTerms> {
-        let settings = Settings::load(&config(), None, Now::default()).unwrap();
         let arrival = Now::from_millis(1000) + Duration::from_micros(1);
-        EntryTerms::new(&settings, client.into(), arrival)
+        EntryTerms::new(&settings(), client.into(), arrival)
     }
 
     /// The kind, TTL and time left of the entry for an answer of this origin.
     fn offer(origin: Origin) -> Option<(EntryKind, u32, i64)> {
         let outcome = Outcome::answer(&[0], origin);
-        let entry = terms([127, 0, 0, 1])
-            .unwrap()
-            .entry(&question("a.example"), &outcome)?;
+        let entry =
+            terms([127, 0, 0, 1])
+                .unwrap()
+                .entry(&settings(), &question("a.example"), &outcome)?;
         Some((entry.kind, entry.ttl, entry.expires_in))
     }
 
@@ -135,17 +145,21 @@ mod tests {
 
     #[test]
     fn all_else_goes_as_a_reply() {
-        assert_eq!(offer(Origin::Stale), None);
+        assert_eq!(offer(Origin::Stale { ttl: 30 }), None);
         assert_eq!(offer(Origin::Composed), None);
         assert!(terms([192, 0, 2, 1]).is_none());
         let terms = terms([127, 0, 0, 1]).unwrap();
         let mut question = question("a.example");
         assert_eq!(
-            terms.entry(&question, &Outcome::servfail(Extended::TIMEOUT)),
+            terms.entry(
+                &settings(),
+                &question,
+                &Outcome::servfail(Extended::TIMEOUT)
+            ),
             None
         );
         question.class = 3;
         let outcome = Outcome::answer(&[0], Origin::Upstream { kept: None });
-        assert_eq!(terms.entry(&question, &outcome), None);
+        assert_eq!(terms.entry(&settings(), &question, &outcome), None);
     }
 }

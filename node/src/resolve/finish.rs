@@ -40,14 +40,18 @@ impl Outcome {
         };
         let ttl = match origin {
             Origin::Cache { age, .. } => Ttl::Aged(age),
-            Origin::Upstream { .. } | Origin::Local { .. } | Origin::Composed => Ttl::Aged(0),
-            Origin::Stale => Ttl::STALE,
+            Origin::Upstream { .. }
+            | Origin::Local { .. }
+            | Origin::Composed
+            | Origin::PartlyStale => Ttl::Aged(0),
+            Origin::Stale { ttl } => Ttl::Fixed(ttl),
         };
         let authority = match origin {
             Origin::Local { .. } => Authority::Local,
             _ => Authority::Upstream,
         };
-        let note = (origin == Origin::Stale).then_some(Extended::STALE);
+        let is_stale = matches!(origin, Origin::Stale { .. } | Origin::PartlyStale);
+        let note = is_stale.then_some(Extended::STALE);
         Finished::Answer {
             answer,
             ttl,

@@ -2,6 +2,7 @@
 //!
 //! Nothing here touches a socket or reads a clock. `pipeline.rs` is the place to start.
 
+mod chase;
 mod entry;
 mod finish;
 mod flights;
@@ -13,6 +14,7 @@ mod request;
 mod shield;
 mod store;
 
+pub(crate) use chase::{Chase, Step};
 pub(crate) use entry::EntryTerms;
 pub(crate) use flights::Fetch;
 pub(crate) use outcome::{Origin, Outcome};

@@ -28,12 +28,14 @@ pub(crate) enum Origin {
     },
     /// It has just been fetched. It has a lifetime if the cache has kept it.
     Upstream { kept: Option<Lifetime> },
-    /// It has expired, and the upstreams give nothing newer.
-    Stale,
-    /// It is from a hosts file or a zone file, and `ttl` is the least of its TTLs.
+    /// It has expired, and the upstreams give nothing newer. All its records show `ttl`.
+    Stale { ttl: u32 },
+    /// It is from a hosts file, a zone file or a special-use zone, and `ttl` is the least of its TTLs.
     Local { ttl: u32 },
-    /// The node has put it together for one request: it is a loop mark, or local aliases with their target's answer.
+    /// The node has put it together for one request: it is a loop mark, or aliases with their target's answer.
     Composed,
+    /// It is aliases with their target's answer, and some of that has expired.
+    PartlyStale,
 }
 
 impl Outcome {

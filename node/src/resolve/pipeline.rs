@@ -1,26 +1,27 @@
 //! The steps from a request to its outcome: local data, policies, the cache, the shield, a flight.
 //!
 //! [`Pipeline::look_up`] is all that a hit needs. A miss goes on to [`Pipeline::begin`], waits for its
-//! flight, and ends in [`Pipeline::conclude`]. The caller does the waiting and the fetching.
+//! flight, and ends in [`Pipeline::conclude`]. The caller does the waiting and the fetching. Each of these is about
+//! one name, so the caller also passes every outcome to [`Chase::start`].
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use shardns_cache::shield::Ruling;
 use shardns_cache::{Found, Key, Millis};
-use shardns_proto::dns::{Answer, CLASS_IN, Extended, Fresh, Question, rcode};
+use shardns_proto::dns::{Answer, CLASS_IN, Extended, Fresh, rcode};
 use shardns_proto::link::Use;
 use shardns_server::clock::Now;
 use shardns_server::observe::Counter;
 
-use super::finish::Finished;
+use super::chase::{self, Chase};
 use super::flights::{Boarding, Fetch, Flight};
 use super::outcome::{Origin, Outcome};
 use super::policy;
 use super::request::Request;
 use super::shield::Shields;
 use super::store::Store;
-use crate::local::{self, Alias, LocalAnswer};
+use crate::local::LocalAnswer;
 use crate::settings::Settings;
 use crate::upstream::{Failure, loops};
 
@@ -40,8 +41,11 @@ pub(crate) enum Miss {
     Absent,
     /// An expired answer is held, and may be given if the upstreams fail or are slow.
     Expired,
-    /// Local aliases lead to a name that is not local.
-    Alias(Box<Alias>),
+    /// Aliases lead to a name with another route, and that name is a miss.
+    Alias {
+        chase: Box<Chase>,
+        miss: Box<Miss>,
+    },
 }
 
 /// How a miss goes on.
@@ -57,8 +61,6 @@ pub(crate) struct Waiting {
     pub(crate) flight: Arc<Flight>,
     /// If the flight has not landed by then, [`Pipeline::lose_patience`] may have an answer.
     pub(crate) stale_at: Option<Now>,
-    /// The flight is for the target of these aliases.
-    alias: Option<Box<Alias>>,
 }
 
 /// Whether an expired answer may be given out although no failure of its upstreams is on record.
@@ -106,29 +108,7 @@ impl Pipeline {
 
     /// Puts a miss on a flight, unless it is refused or has been answered meanwhile.
     pub(crate) fn begin(&self, request: &Request<'_>, miss: Miss) -> Begun {
-        let Miss::Alias(alias) = miss else {
-            return self.pass_shield(request, &miss);
-        };
-        let target = Request {
-            question: &alias.target,
-            ..*request
-        };
-        let Begun { fetch, outcome } = match self.look_up(&self.store.settings.load(), &target) {
-            Lookup::Done(outcome) => Begun::done(outcome),
-            Lookup::DoneAndRefresh(outcome, fetch) => Begun {
-                fetch: Some(fetch),
-                outcome: Ok(outcome),
-            },
-            Lookup::Miss(miss) => self.pass_shield(&target, &miss),
-        };
-        let outcome = match outcome {
-            Ok(outcome) => Ok(after_aliases(request.question, &alias, outcome)),
-            Err(waiting) => Err(Waiting {
-                alias: Some(alias),
-                ..waiting
-            }),
-        };
-        Begun { fetch, outcome }
+        self.pass_shield(request, &miss)
     }
 
     /// Puts a request on a flight whatever local data, the policies and the shield would say.
@@ -158,22 +138,13 @@ impl Pipeline {
         let stale_at = matches!(miss, Miss::Expired).then(|| request.now + STALE_AFTER);
         Begun {
             fetch,
-            outcome: Err(Waiting {
-                flight,
-                stale_at,
-                alias: None,
-            }),
+            outcome: Err(Waiting { flight, stale_at }),
         }
     }
 
     /// The answer for a client that has waited until `stale_at`, if one is still held.
-    pub(crate) fn lose_patience(
-        &self,
-        request: &Request<'_>,
-        waiting: &Waiting,
-    ) -> Option<Outcome> {
-        let outcome = self.held(&waiting.target(request))?;
-        Some(waiting.complete(request, outcome))
+    pub(crate) fn lose_patience(&self, request: &Request<'_>) -> Option<Outcome> {
+        self.held(request)
     }
 
     /// The outcome of a request whose flight has landed with `result`.
@@ -183,14 +154,13 @@ impl Pipeline {
         waiting: &Waiting,
         result: &Result<Fresh, Failure>,
     ) -> Outcome {
-        let outcome = match result {
+        match result {
             Ok(fresh) => {
                 let kept = waiting.flight.kept.get().copied();
                 Outcome::answer(&fresh.bytes, Origin::Upstream { kept })
             }
-            Err(failure) => self.fail(&waiting.target(request), (*failure).into()),
-        };
-        waiting.complete(request, outcome)
+            Err(failure) => self.fail(request, (*failure).into()),
+        }
     }
 
     /// Gives whatever answer is held, even an expired one, or else SERVFAIL.
@@ -226,7 +196,11 @@ impl Pipeline {
             match result {
                 Ok(fresh) => {
                     // A flood pattern stands for the name, so the name needs no entry of its own.
-                    let ttl = if has_pattern { 0 } else { fresh.ttl };
+                    let ttl = if has_pattern {
+                        0
+                    } else {
+                        chase::lifetime(settings, flight.view, &flight.question, fresh)
+                    };
                     if let Some(lifetime) =
                         cache.insert(&key, &fresh.bytes, ttl, flight.askers(), now)
                     {
@@ -237,11 +211,7 @@ impl Pipeline {
                 // These are this node's own trouble, and say nothing of the name.
                 Err(Failure::Overloaded | Failure::Unreachable) => {}
                 Err(_) => {
-                    let stale_for = if settings.serve_stale {
-                        settings.max_stale
-                    } else {
-                        0
-                    };
+                    let stale_for = settings.stale_for(flight.view, &flight.question);
                     let usable_since = now - Millis::from(stale_for) * 1000;
                     cache.insert_failure(&key, settings.failure_ttl, usable_since, now);
                 }
@@ -266,7 +236,7 @@ impl Pipeline {
                     }
                     _ => Counter::Misses.add(),
                 }
-                usable(found, settings, Expired::Withhold)
+                usable(found, settings, request, Expired::Withhold)
             });
         match found {
             Ok(outcome) if wants_refresh && settings.refresh => match self.refresh(request) {
@@ -317,7 +287,7 @@ impl Pipeline {
             return None;
         }
         let settings = self.store.settings.load();
-        let read = |found: Found<'_>| usable(found, &settings, Expired::Give);
+        let read = |found: Found<'_>| usable(found, &settings, request, Expired::Give);
         let found = self
             .store
             .cache
@@ -335,25 +305,6 @@ impl Begun {
     }
 }
 
-impl Waiting {
-    /// The request that the flight is for, which is the client's own unless local aliases lead to it.
-    fn target(&self, request: &Request<'_>) -> Request<'_> {
-        Request {
-            view: request.view,
-            question: &self.flight.question,
-            now: request.now,
-        }
-    }
-
-    /// Turns the outcome for the flight's question into that for the client's.
-    fn complete(&self, request: &Request<'_>, outcome: Outcome) -> Outcome {
-        match &self.alias {
-            Some(alias) => after_aliases(request.question, alias, outcome),
-            None => outcome,
-        }
-    }
-}
-
 fn local_lookup(answer: LocalAnswer) -> Lookup {
     Counter::Local.add();
     match answer {
@@ -361,14 +312,18 @@ fn local_lookup(answer: LocalAnswer) -> Lookup {
             &fresh.bytes,
             Origin::Local { ttl: fresh.ttl },
         )),
-        LocalAnswer::Alias(alias) => Lookup::Miss(Miss::Alias(alias)),
         LocalAnswer::Broken => Lookup::Done(Outcome::servfail(Extended::BAD_LOCAL_DATA)),
     }
 }
 
 /// What of `found` may be given out.
 #[inline]
-fn usable(found: Found<'_>, settings: &Settings, expired: Expired) -> Result<Outcome, Miss> {
+fn usable(
+    found: Found<'_>,
+    settings: &Settings,
+    request: &Request<'_>,
+    expired: Expired,
+) -> Result<Outcome, Miss> {
     match found {
         Found::Fresh { answer, .. } if answer.rcode() == rcode::SERVFAIL => {
             Ok(Outcome::servfail(Extended::CACHED_ERROR))
@@ -391,26 +346,21 @@ fn usable(found: Found<'_>, settings: &Settings, expired: Expired) -> Result<Out
             answer,
             expired_for,
             failing,
-        } if settings.serve_stale && expired_for < settings.max_stale => {
+        } => {
+            let limits = settings.stale_limits(request.view, request.question, &answer);
+            if expired_for >= limits.seconds {
+                return Err(Miss::Absent);
+            }
             if expired == Expired::Withhold && !failing {
                 return Err(Miss::Expired);
             }
             Counter::Stale.add();
-            Ok(Outcome::answer(answer.bytes(), Origin::Stale))
+            Ok(Outcome::answer(
+                answer.bytes(),
+                Origin::Stale { ttl: limits.ttl },
+            ))
         }
-        Found::Stale { .. } | Found::Absent => Err(Miss::Absent),
-    }
-}
-
-/// Puts the local aliases that lead from `question` in front of the outcome for their target.
-fn after_aliases(question: &Question, alias: &Alias, outcome: Outcome) -> Outcome {
-    let spliced = match outcome.finish() {
-        Finished::Answer { answer, ttl, .. } => local::splice(question, alias, &answer, ttl),
-        Finished::Error { rcode, why } => return Outcome::Error { rcode, why },
-    };
-    match spliced {
-        Some(fresh) => Outcome::answer(&fresh.bytes, Origin::Composed),
-        None => Outcome::servfail(Extended::BAD_LOCAL_DATA),
+        Found::Absent => Err(Miss::Absent),
     }
 }
 
@@ -423,6 +373,7 @@ fn denies_the_name(fresh: &Fresh) -> bool {
 #[cfg(test)]
 mod tests {
     use shardns_cache::{Lifetime, ViewId};
+    use shardns_proto::dns::Question;
 
     use super::*;
     use crate::testing::{address_answer, config, pipeline, question};
@@ -565,8 +516,8 @@ mod tests {
         let expired = request(&question, 200);
         let (slow, waiting) = miss(&pipeline, &expired);
         assert_eq!(waiting.stale_at, Some(expired.now + STALE_AFTER));
-        let outcome = pipeline.lose_patience(&expired, &waiting).unwrap();
-        assert_eq!(origin(&outcome), Some(Origin::Stale));
+        let outcome = pipeline.lose_patience(&expired).unwrap();
+        assert_eq!(origin(&outcome), Some(Origin::Stale { ttl: 30 }));
 
         pipeline.land(
             &pipeline.store.settings.load(),
@@ -577,7 +528,7 @@ mod tests {
         let Lookup::Done(outcome) = look_up(&pipeline, &request(&question, 201)) else {
             panic!("a client had to wait for an upstream that has just failed");
         };
-        assert_eq!(origin(&outcome), Some(Origin::Stale));
+        assert_eq!(origin(&outcome), Some(Origin::Stale { ttl: 30 }));
     }
 
     #[test]

@@ -10,6 +10,7 @@ use shardns_server::clock::Now;
 use shardns_server::config::Limits;
 use tokio::sync::{RwLock, watch};
 
+use super::chase::leaves_route;
 use super::flights::Flights;
 use super::flushed::Flushed;
 use super::request::Request;
@@ -67,8 +68,8 @@ impl Store {
         drop(no_imports);
 
         let is_outdated = |view: ViewId, question: &Question| match (
-            old.route(view, &question.name),
-            new.route(view, &question.name),
+            old.route_of(view, question),
+            new.route_of(view, question),
         ) {
             (Some(old), Some(new)) => !old.source.has_same_upstreams(new.source),
             (None, None) => false,
@@ -77,7 +78,12 @@ impl Store {
         self.flights.void(is_outdated);
         let mut dropped = 0;
         self.cache.scan_all(now.millis(), |record| {
-            if !is_outdated(record.view, &record.question) {
+            // What an upstream said of another route's name has not been kept to its TTL.
+            let leaves = |settings: &Settings| {
+                leaves_route(settings, record.view, &record.question, record.answer)
+            };
+            let is_uncovered = leaves(&old) && !leaves(&new);
+            if !is_uncovered && !is_outdated(record.view, &record.question) {
                 return Verdict::Keep;
             }
             dropped += 1;

@@ -36,13 +36,17 @@ fn view(view: &View) -> String {
 }
 
 fn forward(rule: &Forward) -> String {
-    sequence([
+    let mut text = sequence([
         rule.zone.to_string().to_ascii_lowercase(),
         set(&rule.upstreams, ToString::to_string),
         rule.min_ttl.map(seconds).unwrap_or_default(),
         rule.max_ttl.map(seconds).unwrap_or_default(),
         rule.max_negative_ttl.map(seconds).unwrap_or_default(),
-    ])
+    ]);
+    if let Some(max_stale) = rule.max_stale {
+        text += &sequence(["max_stale".into(), seconds(max_stale)]);
+    }
+    text
 }
 
 fn seconds(period: Period) -> String {

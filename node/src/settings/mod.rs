@@ -16,17 +16,19 @@ use std::sync::Arc;
 use anyhow::Context;
 use ipnet::IpNet;
 use shardns_cache::{MAX_TTL, Millis, Record, ViewId};
-use shardns_proto::dns::{Answer, Name};
+use shardns_proto::dns::{Answer, Name, Question, rtype};
 use shardns_server::clock::Now;
 use shardns_server::config::Config;
 
-use crate::local::Local;
+use crate::local::{Local, SpecialZone};
 use crate::upstream::{Health, Route, Source, Trust};
 use routes::{RouteBuilder, Routes};
 pub(crate) use rules::Rules;
 
 /// How many former sets of default upstreams are remembered. The oldest is forgotten first.
 const MAX_RETIRED: usize = 16;
+/// The TTL of a stale answer (RFC 8767 4), unless its route's bounds are lower.
+const STALE_TTL: u32 = 30;
 
 /// The settings that queries are answered by. A reload replaces them as a whole.
 pub(crate) struct Settings {
@@ -51,8 +53,8 @@ pub(crate) struct Settings {
     /// Whether popular entries are fetched again before they expire.
     pub(crate) refresh: bool,
     /// Whether an expired answer is given when the upstreams fail.
-    pub(crate) serve_stale: bool,
-    /// For how many seconds an expired entry is kept.
+    serve_stale: bool,
+    /// The longest `max_stale` of any route. No entry is of use when it has been expired for more seconds.
     pub(crate) max_stale: u32,
     /// For how many seconds a failure is cached.
     pub(crate) failure_ttl: u32,
@@ -60,6 +62,15 @@ pub(crate) struct Settings {
     pub(crate) fingerprint: u64,
     /// What routers are told of these settings.
     pub(crate) rules: Arc<Rules>,
+}
+
+/// The terms on which an expired answer is given.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct StaleLimits {
+    /// For how many seconds after its expiry it may be given.
+    pub(crate) seconds: u32,
+    /// The TTL that it shows.
+    pub(crate) ttl: u32,
 }
 
 /// A subnet whose clients belong to a view.
@@ -107,6 +118,8 @@ impl Settings {
             Some(old) if old.rules.digest() == digest => old.rules.clone(),
             _ => Arc::new(Rules::new(digest, config, &local)),
         };
+        let routes = views.iter().flatten().flat_map(Routes::all);
+        let max_stale = routes.map(|route| route.max_stale).max().unwrap_or(0);
         Ok(Self {
             rules,
             routes_digest: routes_digest(&view_names, &views),
@@ -122,7 +135,7 @@ impl Settings {
             filter_hostnames: config.filter.invalid_hostnames,
             refresh: config.cache.refresh,
             serve_stale: config.cache.serve_stale,
-            max_stale: config.cache.max_stale.ttl().min(MAX_TTL),
+            max_stale,
             failure_ttl: config.cache.failure_ttl.ttl(),
             fingerprint: fingerprint::of(config),
         })
@@ -163,15 +176,68 @@ impl Settings {
 
     /// The route of the longest zone that holds `name`. `None` means that the view is gone.
     pub(crate) fn route(&self, view: ViewId, name: &Name) -> Option<&Route> {
-        let routes = self.views.get(view.index())?.as_ref()?;
-        Some(routes.find(name))
+        Some(self.routes(view)?.find(name, rtype::A))
+    }
+
+    /// The route by which `question` is asked. It is that of its name, but for DS at the apex of a zone.
+    pub(crate) fn route_of(&self, view: ViewId, question: &Question) -> Option<&Route> {
+        Some(self.routes(view)?.find(&question.name, question.rtype))
+    }
+
+    /// Whether those who answer `question` also answer for `target`, to which an alias leads from it.
+    pub(crate) fn routes_alike(&self, view: ViewId, question: &Question, target: &Name) -> bool {
+        if self.local.holds(&question.name) {
+            return self.local.holds(target);
+        }
+        let Some(routes) = self.routes(view) else {
+            return true;
+        };
+        let route = routes.find(target, question.rtype);
+        std::ptr::eq(route, routes.find(&question.name, question.rtype))
+            && !self.local.holds(target)
+            && SpecialZone::of(target).is_none_or(|zone| overrides(route, zone))
+    }
+
+    /// The special-use zone that answers `question`, unless a `forward` rule takes its place.
+    #[inline]
+    pub(crate) fn special_zone(&self, view: ViewId, question: &Question) -> Option<SpecialZone> {
+        let zone = SpecialZone::of(&question.name)?;
+        let route = self.route_of(view, question);
+        (!route.is_some_and(|route| overrides(route, zone))).then_some(zone)
+    }
+
+    /// For how many seconds after its expiry an answer to `question` may be given.
+    pub(crate) fn stale_for(&self, view: ViewId, question: &Question) -> u32 {
+        self.stale_route(view, question)
+            .map_or(0, |route| route.max_stale)
+    }
+
+    /// The terms on which `answer` to `question` is given once it has expired.
+    #[inline]
+    pub(crate) fn stale_limits(
+        &self,
+        view: ViewId,
+        question: &Question,
+        answer: &Answer<'_>,
+    ) -> StaleLimits {
+        let Some(route) = self.stale_route(view, question) else {
+            return StaleLimits::default();
+        };
+        let mut ttl = STALE_TTL.min(route.bounds.max);
+        if answer.is_denial() {
+            ttl = ttl.min(route.bounds.max_negative);
+        }
+        StaleLimits {
+            seconds: route.max_stale,
+            ttl,
+        }
     }
 
     /// Whether an entry from elsewhere is one that this node could have fetched itself. Default
     /// upstreams may differ from host to host, so any will do but those that this node has been told
     /// to leave.
     pub(crate) fn accepts(&self, record: &Record<'_>, source: Source) -> bool {
-        let Some(route) = self.route(record.view, &record.question.name) else {
+        let Some(route) = self.route_of(record.view, &record.question) else {
             return false;
         };
         let are_both_default = route.source.is_default() && source.is_default();
@@ -186,7 +252,7 @@ impl Settings {
         now: Millis,
         use_it: impl FnOnce(&Record<'_>) -> R,
     ) -> R {
-        let route = self.route(record.view, &record.question.name);
+        let route = self.route_of(record.view, &record.question);
         let (Some(route), Some(answer)) = (route, Answer::parse(record.answer)) else {
             return use_it(record);
         };
@@ -214,7 +280,7 @@ impl Settings {
 
     /// The source that `record` carries when it leaves this node.
     pub(crate) fn source(&self, record: &Record<'_>) -> Source {
-        self.route(record.view, &record.question.name)
+        self.route_of(record.view, &record.question)
             .map_or(Source::NONE, |route| route.source)
     }
 
@@ -233,6 +299,15 @@ impl Settings {
             .unwrap_or(0)
     }
 
+    fn routes(&self, view: ViewId) -> Option<&Routes> {
+        self.views.get(view.index())?.as_ref()
+    }
+
+    /// The route of `question`, if expired answers are given at all.
+    fn stale_route(&self, view: ViewId, question: &Question) -> Option<&Route> {
+        self.route_of(view, question).filter(|_| self.serve_stale)
+    }
+
     /// The retired sources after a reload that makes `new_default` the default.
     fn retired_by(&self, new_default: Source) -> Vec<Source> {
         let mut retired = self.retired.clone();
@@ -242,6 +317,11 @@ impl Settings {
         retired.drain(..excess);
         retired
     }
+}
+
+/// Whether `route` is for the special-use `zone` or a part of it. A rule for a wider zone, such as `in-addr.arpa`, is not.
+fn overrides(route: &Route, zone: SpecialZone) -> bool {
+    route.zone.suffixes().any(|suffix| suffix == zone.apex)
 }
 
 fn routes_digest(names: &[String], views: &[Option<Routes>]) -> u64 {

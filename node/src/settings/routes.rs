@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::ensure;
 use shardns_cache::MAX_TTL;
-use shardns_proto::dns::{Name, TtlBounds};
+use shardns_proto::dns::{Name, TtlBounds, rtype};
 use shardns_server::clock::Now;
 use shardns_server::config::{Config, Forward, Period, Upstream, View};
 
@@ -26,12 +26,14 @@ impl Routes {
         self.zones.values().chain([&self.default])
     }
 
-    /// The route of the longest zone that holds `name`.
-    pub(super) fn find(&self, name: &Name) -> &Route {
+    /// The route of the longest zone that holds `name`. A DS record is the parent zone's (RFC 4035 3.1.4.1).
+    pub(super) fn find(&self, name: &Name, rtype: u16) -> &Route {
         if self.zones.is_empty() {
             return &self.default;
         }
-        let forwarded = name.suffixes().find_map(|suffix| self.zones.get(suffix));
+        let asks_parent = rtype == rtype::DS && *name != Name::ROOT;
+        let mut zones = name.suffixes().skip(asks_parent.into());
+        let forwarded = zones.find_map(|zone| self.zones.get(zone));
         forwarded.unwrap_or(&self.default)
     }
 }
@@ -112,6 +114,7 @@ impl<'a> RouteBuilder<'a> {
             zone: rule.map_or(Name::ROOT, |rule| rule.zone.0.clone()),
             upstreams: healths,
             bounds: self.bounds(rule),
+            max_stale: self.max_stale(rule),
             source: Source::of(upstreams),
         })
     }
@@ -129,6 +132,13 @@ impl<'a> RouteBuilder<'a> {
                 cache.max_negative_ttl,
             ),
         }
+    }
+
+    fn max_stale(&self, rule: Option<&Forward>) -> u32 {
+        let own = rule.and_then(|rule| rule.max_stale);
+        own.unwrap_or(self.config.cache.max_stale)
+            .ttl()
+            .min(MAX_TTL)
     }
 
     fn health(&mut self, upstream: &Upstream) -> Arc<Health> {

@@ -10,7 +10,7 @@ use shardns_server::config::Config;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::fingerprint;
-use crate::local::Local;
+use crate::local::{Local, SPECIAL_ZONES};
 use crate::upstream::Source;
 
 /// A link's frame has room for the largest batch request, and so for a control message of this size.
@@ -92,7 +92,8 @@ fn describe(digest: u64, config: &Config, local: &Local) -> grpc::Rules {
         forwarded.extend(&view.forward);
     }
     let forwarded = forwarded.into_iter().map(|rule| rule.zone.0.wire());
-    let zones = BTreeSet::from_iter(forwarded.chain(local.whole_zones()));
+    let mut zones = BTreeSet::from_iter(forwarded.chain(local.whole_zones()));
+    zones.extend(SPECIAL_ZONES.map(|zone| zone.apex));
     rules.private_zones = zones.into_iter().map(Vec::from).collect();
     rules
 }
@@ -153,15 +154,21 @@ mod tests {
     }
 
     #[test]
+    fn the_digest_follows_a_zones_max_stale() {
+        let limited = BASE.replace("zone:", "max_stale: 5s, zone:");
+        assert_ne!(rules(&limited, "").digest(), rules(BASE, "").digest());
+    }
+
+    #[test]
     fn private_zones_and_local_names_are_listed() {
         let rules = rules(BASE, "10.0.0.1 a.lan *.dev.lan");
         let Control::Rules(told) = message(rules.rules_frame()) else {
             panic!("no rules");
         };
-        assert_eq!(
-            told.private_zones,
-            [&b"\x03dev\x03lan\0"[..], b"\x04corp\x07example\0"]
-        );
+        let mut zones = vec![&b"\x03dev\x03lan\0"[..], b"\x04corp\x07example\0"];
+        zones.extend(SPECIAL_ZONES.map(|zone| zone.apex));
+        zones.sort_unstable();
+        assert_eq!(told.private_zones, zones);
         let Control::LocalNames(names) = message(rules.local_names_frame()) else {
             panic!("no local names");
         };

@@ -156,10 +156,10 @@ impl Links {
             };
             let outcome = match result {
                 Some(result) => Some(pipeline.conclude(&request, waiting, result)),
-                None => pipeline.lose_patience(&request, waiting),
+                None => pipeline.lose_patience(&request),
             };
             if let Some(outcome) = &outcome {
-                asker.reply(Some(outcome), network);
+                asker.reply(pipeline, Some(outcome), network);
             }
             outcome.is_none()
         });
@@ -195,7 +195,7 @@ impl Links {
             Lookup::Done(outcome) => (None, Ok(outcome)),
             Lookup::DoneAndRefresh(outcome, fetch) => (Some(fetch), Ok(outcome)),
             Lookup::Miss(_) if asker.terms == LinkTerms::CacheOnly => {
-                return asker.reply(None, network);
+                return asker.reply(pipeline, None, network);
             }
             Lookup::Miss(miss) => {
                 let begun = pipeline.begin(&request, miss);
@@ -204,7 +204,7 @@ impl Links {
         };
         self.start(fetch, now);
         match outcome {
-            Ok(outcome) => asker.reply(Some(&outcome), network),
+            Ok(outcome) => asker.reply(pipeline, Some(&outcome), network),
             Err(waiting) => self.waiting.push((asker, waiting)),
         }
     }
@@ -212,7 +212,7 @@ impl Links {
 
 impl Asker {
     /// Without an outcome, it declines the query.
-    fn reply(&self, outcome: Option<&Outcome>, network: &mut Network) {
+    fn reply(&self, pipeline: &Pipeline, outcome: Option<&Outcome>, network: &mut Network) {
         let query = Query::reread(&self.message).unwrap();
         let tag = self.tag;
         let mut bytes = Vec::new();
@@ -224,9 +224,10 @@ impl Asker {
             }
             .write(&mut bytes);
         }
+        let settings = pipeline.store.settings.load();
         let offered = self.entry.zip(outcome);
         if let Some(entry) =
-            offered.and_then(|(terms, outcome)| terms.entry(&query.question, outcome))
+            offered.and_then(|(terms, outcome)| terms.entry(&settings, &query.question, outcome))
         {
             Frame::Entry { tag, entry }.write(&mut bytes);
             return network.send(self.connection, Toward::Client, Payload::Bytes(bytes));

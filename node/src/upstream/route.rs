@@ -14,5 +14,7 @@ pub(crate) struct Route {
     /// In the order of the configuration, each one once.
     pub(crate) upstreams: Vec<Arc<Health>>,
     pub(crate) bounds: TtlBounds,
+    /// For how many seconds an expired entry is kept.
+    pub(crate) max_stale: u32,
     pub(crate) source: Source,
 }

@@ -11,9 +11,11 @@
 use std::net::Ipv4Addr;
 use std::ops::Range;
 
+use super::name::Name;
+use super::query::Question;
 use super::wire::{
-    Counts, POINTER, POINTER_LEN, TTL_AND_LENGTH, TTL_LEN, TYPE_AND_CLASS, flag, put16, rcode,
-    rtype,
+    Counts, HEADER, POINTER, POINTER_LEN, TTL_AND_LENGTH, TTL_LEN, TYPE_AND_CLASS, flag, put16,
+    rcode, rtype,
 };
 use crate::{be16, be32};
 
@@ -52,9 +54,6 @@ pub enum Ttl {
 }
 
 impl Ttl {
-    /// The TTL of a stale answer (RFC 8767 4).
-    pub const STALE: Self = Self::Fixed(30);
-
     fn apply(self, ttl: u32) -> [u8; 4] {
         let shown = match self {
             Self::Aged(age) => ttl.saturating_sub(age),
@@ -189,6 +188,50 @@ impl<'a> Answer<'a> {
             }
         }
         self.run.address(0).map(Ipv4Addr::from)
+    }
+
+    /// The targets of the CNAME records in the answer section. `question` must be the one that it answers.
+    #[inline]
+    pub fn alias_targets(&self, question: &Question) -> impl Iterator<Item = Name> {
+        let others = usize::from(self.counts.answers).saturating_sub(self.run.count);
+        self.ttls().take(others).filter_map(move |at| {
+            if be16(self.body, at.checked_sub(TYPE_AND_CLASS)?)? != rtype::CNAME {
+                return None;
+            }
+            self.read_name(question, self.body.get(at + TTL_AND_LENGTH..)?)
+        })
+    }
+
+    /// Reads the compressed name at the start of `bytes`.
+    fn read_name<'b>(&'b self, question: &'b Question, mut bytes: &'b [u8]) -> Option<Name> {
+        /// A name has at most 127 labels and the root, and a pointer may come before each.
+        const MAX_STEPS: usize = 256;
+        let mut name = Name::ROOT;
+        for _ in 0..MAX_STEPS {
+            match *bytes {
+                [0, ..] => return Some(name),
+                [high @ POINTER..=u8::MAX, low, ..] => {
+                    let offset = u16::from_be_bytes([high & !POINTER, low]);
+                    bytes = self.reply_from(question, offset.into())?;
+                }
+                [len, ref rest @ ..] => {
+                    let (label, rest) = rest.split_at_checked(len.into())?;
+                    name.push(label).ok()?;
+                    bytes = rest;
+                }
+                [] => break,
+            }
+        }
+        None
+    }
+
+    /// The bytes that a reply has from `offset` on. No pointer leads into the run, which holds no labels.
+    fn reply_from<'b>(&'b self, question: &'b Question, offset: usize) -> Option<&'b [u8]> {
+        match offset.checked_sub(question.end()) {
+            None => question.name.wire().get(offset.checked_sub(HEADER)?..),
+            Some(at) if at < self.run_at => self.body.get(at..),
+            Some(at) => self.body.get(at.checked_sub(self.run.count * A_RECORD)?..),
+        }
     }
 
     /// The length of all records on the wire.

@@ -56,6 +56,11 @@ impl Extended {
         code: code::OTHER,
         text: "local data loops or is too large",
     };
+    /// The aliases that lead from one route to another loop, or their answer is too large.
+    pub const BAD_CHAIN: Self = Self {
+        code: code::OTHER,
+        text: "the chain of aliases loops or is too long",
+    };
     /// The query came back to the server that forwarded it.
     pub const LOOP: Self = Self {
         code: code::OTHER,

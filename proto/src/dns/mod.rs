@@ -1,6 +1,7 @@
 //! DNS messages: queries as clients send them, answers as the cache keeps them, and the replies made of both.
 
 mod answer;
+mod chain;
 mod compress;
 mod edns;
 mod name;
@@ -12,6 +13,7 @@ mod text;
 mod wire;
 
 pub use answer::{Answer, Ttl};
+pub use chain::Chain;
 pub use edns::{Edns, Extended};
 pub use name::{Name, NameError};
 pub use query::{Parsed, Query, Question, Rejection, Transport};

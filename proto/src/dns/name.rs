@@ -136,7 +136,7 @@ impl Name {
     }
 
     /// Adds `label` at the right end of the name.
-    fn push(&mut self, label: &[u8]) -> Result<(), NameError> {
+    pub(super) fn push(&mut self, label: &[u8]) -> Result<(), NameError> {
         let at = usize::from(self.len) - 1;
         match label.len() {
             0 => return Err(NameError::EmptyLabel),

@@ -23,6 +23,8 @@ pub mod rtype {
     pub const DNAME: u16 = 39;
     /// The pseudo-record of EDNS (RFC 6891).
     pub const OPT: u16 = 41;
+    /// The digest of a zone's key, which the parent zone holds.
+    pub const DS: u16 = 43;
     /// A DNSSEC signature.
     pub const RRSIG: u16 = 46;
     /// A DNSSEC proof that a name or type is absent.

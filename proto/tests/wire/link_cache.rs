@@ -26,6 +26,7 @@ fn entries_survive_the_wire_and_wait_for_their_last_byte() {
             ttl: rng.random(),
             expires_in: rng.random(),
             stale_for: rng.random(),
+            stale_ttl: rng.random(),
             answer: &answer,
         };
         let frame = Frame::Entry {

@@ -1,6 +1,7 @@
 //! The wire formats, held to hickory-proto, to golden bytes and to simple models.
 
 mod batch;
+mod chains;
 mod generate;
 #[path = "../support/invariants.rs"]
 mod invariants;

@@ -150,7 +150,7 @@ impl Answers {
         let expired_for = now.millis() - slot.expires;
         // Local data does not age, so with no node to renew it, it is as good as it was.
         let is_stale = expired_for >= 0 && slot.kind != EntryKind::Local;
-        let is_too_old = is_stale && expired_for >= i64::from(slot.stale_for) * 1000;
+        let is_too_old = is_stale && expired_for >= i64::from(slot.stale.seconds()) * 1000;
         if expired_for >= 0 && (wanted == Wanted::Fresh || is_too_old) {
             return None;
         }
@@ -161,7 +161,7 @@ impl Answers {
             age(slot.expires, slot.ttl, now),
         );
         if is_stale {
-            held.ttl = Ttl::STALE;
+            held.ttl = Ttl::Fixed(slot.stale.ttl());
             held.is_stale = true;
         }
         Some(Lookup {

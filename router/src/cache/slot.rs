@@ -52,7 +52,7 @@ pub(super) struct Slot {
     /// In milliseconds.
     pub(super) expires: i64,
     pub(super) ttl: u32,
-    pub(super) stale_for: u32,
+    pub(super) stale: StaleTerms,
     pub(super) epoch: Epoch,
     /// The second from which the next hit is reported.
     report_at: u32,
@@ -64,6 +64,31 @@ pub(super) struct Slot {
     pub(super) credit: u8,
     unreported: u8,
     reports: u8,
+}
+
+/// For how long an expired entry may be given, and with what TTL. They share a word, which keeps a slot at 48 bytes.
+#[derive(Clone, Copy)]
+pub(super) struct StaleTerms(u32);
+
+impl StaleTerms {
+    /// A stale TTL is at most 30, and the bits that are left hold four years.
+    const TTL_BITS: u32 = 5;
+    const MAX_TTL: u32 = (1 << Self::TTL_BITS) - 1;
+    const MAX_SECONDS: u32 = u32::MAX >> Self::TTL_BITS;
+
+    fn of(entry: &Entry<'_>) -> Self {
+        let seconds = entry.stale_for.min(Self::MAX_SECONDS);
+        let ttl = u32::from(entry.stale_ttl).min(Self::MAX_TTL);
+        Self(seconds << Self::TTL_BITS | ttl)
+    }
+
+    pub(super) fn seconds(self) -> u32 {
+        self.0 >> Self::TTL_BITS
+    }
+
+    pub(super) fn ttl(self) -> u32 {
+        self.0 & Self::MAX_TTL
+    }
 }
 
 /// Four marks in one byte, which keeps a slot at 48 bytes.
@@ -109,7 +134,7 @@ impl Slot {
                 .into(),
             expires: asked.millis().saturating_add(entry.expires_in),
             ttl: entry.ttl,
-            stale_for: entry.stale_for,
+            stale: StaleTerms::of(entry),
             epoch,
             report_at: 0,
             rtype: key.question.rtype,

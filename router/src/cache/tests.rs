@@ -52,6 +52,7 @@ fn store(answers: &Answers, key: &Key<'_>, mark: u8, ttl: u32, second: u64) {
         ttl,
         expires_in: i64::from(ttl) * 1000,
         stale_for: 100,
+        stale_ttl: 30,
         answer: &answer,
     };
     answers.store(
@@ -144,6 +145,7 @@ fn an_answer_that_was_on_its_way_during_a_flush_is_not_kept() {
         ttl: 9,
         expires_in: 9000,
         stale_for: 0,
+        stale_ttl: 0,
         answer: &[0],
     };
     answers.store(&key(&question, CLIENT), &entry, Now::default(), epoch);

@@ -91,7 +91,8 @@ impl<R: Sink, O: Sink + Default> Dispatcher<R, O> {
 
     /// Takes the outcome of an [`Action::AskFallback`]: an answer in the entry format, or none.
     pub fn fallback_done(&mut self, ticket: Ticket, answer: Option<&[u8]>, now: Now) {
-        self.requests.receive_fallback(ticket, answer, now);
+        self.requests
+            .receive_fallback(&self.links.shared, ticket, answer, now);
     }
 
     /// Does what is due: pings, giving up on slow links, deadlines, flushes and connecting.

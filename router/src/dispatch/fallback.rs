@@ -1,13 +1,15 @@
 //! The questions that a worker with no node in reach has put to `fallback.upstreams`.
 
-use shardns_proto::dns::{CLASS_IN, Extended};
+use std::net::IpAddr;
+
+use shardns_proto::dns::{Answer, CLASS_IN, Extended, Question, rtype};
 use shardns_server::observe::Counter;
 use slab::Slab;
 
 use super::interface::{Action, Sink, Ticket};
 use super::link::OpenQuery;
 use super::links::Links;
-use crate::cache::Key;
+use crate::cache::{Key, Shared};
 
 /// The most questions that may wait for the fallback in one worker.
 const MAX_OPEN: usize = 8192;
@@ -19,8 +21,14 @@ pub(super) enum Asker<R> {
     Name(usize, u16),
 }
 
+struct Asked<R> {
+    asker: Asker<R>,
+    client: IpAddr,
+    question: Question,
+}
+
 pub(super) struct Fallback<R> {
-    open: Slab<Asker<R>>,
+    open: Slab<Asked<R>>,
 }
 
 impl<R: Sink> Fallback<R> {
@@ -64,15 +72,28 @@ impl<R: Sink> Fallback<R> {
         key: &Key<'_>,
         asker: Asker<R>,
     ) {
-        let ticket = Ticket(self.open.insert(asker));
+        let ticket = Ticket(self.open.insert(Asked {
+            asker,
+            client: key.client,
+            question: key.question.clone(),
+        }));
         links.request(Action::AskFallback {
             ticket,
             question: Box::new(key.question.clone()),
         });
     }
 
+    /// Whether `answer` has an alias for a private name, of which the fallback's word must not be given.
+    pub(super) fn oversteps(&self, shared: &Shared, ticket: &Ticket, answer: &Answer<'_>) -> bool {
+        self.open.get(ticket.0).is_some_and(|asked| {
+            let mut targets = answer.alias_targets(&asked.question);
+            asked.question.rtype != rtype::CNAME
+                && targets.any(|target| !shared.is_public(asked.client, &target))
+        })
+    }
+
     pub(super) fn finish(&mut self, ticket: Ticket) -> Option<Asker<R>> {
-        let asker = self.open.try_remove(ticket.0);
+        let asker = self.open.try_remove(ticket.0).map(|asked| asked.asker);
         if self.open.is_empty() {
             self.open.shrink_to_fit();
         }

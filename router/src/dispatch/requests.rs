@@ -18,7 +18,7 @@ use super::interface::{LinkError, LinkId, Sink, Ticket};
 use super::link::{Open, OpenQuery};
 use super::links::Links;
 use super::recall::Recall;
-use crate::cache::Held;
+use crate::cache::{Held, Shared};
 
 /// A query gets SERVFAIL after this long. That leaves a second node time after the first one's 3.6 s,
 /// and comes before a stub's own 5 s.
@@ -170,8 +170,17 @@ impl<R: Sink> Requests<R> {
     }
 
     /// Takes the fallback's answer, in the entry format, or the news that it has given none.
-    pub(super) fn receive_fallback(&mut self, ticket: Ticket, answer: Option<&[u8]>, now: Now) {
-        let held = answer.and_then(Answer::parse).map(Held::fetched);
+    pub(super) fn receive_fallback(
+        &mut self,
+        shared: &Shared,
+        ticket: Ticket,
+        answer: Option<&[u8]>,
+        now: Now,
+    ) {
+        let held = answer
+            .and_then(Answer::parse)
+            .filter(|answer| !self.fallback.oversteps(shared, &ticket, answer))
+            .map(Held::fetched);
         if held.is_some() {
             Counter::Fallback.add();
         }

@@ -107,6 +107,8 @@ pub struct Forward {
     pub max_ttl: Option<Period>,
     /// Overrides `cache.max_negative_ttl` in the zone.
     pub max_negative_ttl: Option<Period>,
+    /// Overrides `cache.max_stale` in the zone.
+    pub max_stale: Option<Period>,
 }
 
 /// Clients that have upstreams and cache entries of their own.

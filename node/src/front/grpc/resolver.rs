@@ -9,6 +9,7 @@ use shardns_proto::batch::MAX_NAMES;
 use shardns_proto::dns::{self, Question, TextRecord, rcode, rtype};
 use shardns_proto::grpc::resolver_server::Resolver;
 use shardns_proto::grpc::{Resolution, ResolveReply, ResolveRequest, ResourceRecord};
+use shardns_proto::link::OnMiss;
 use shardns_server::Workers;
 use shardns_server::clock::Now;
 use tonic::{Response, Status};
@@ -98,7 +99,7 @@ async fn resolve(
             question,
             now: Now::read(),
         };
-        match worker.look_up(&worker.settings(), &request) {
+        match worker.look_up(&worker.settings(), &request, OnMiss::Fetch) {
             Ok(outcome) => first.results.push(resolution(index, question, &outcome)),
             Err(miss) => {
                 first.pending.push(index);
@@ -119,7 +120,7 @@ async fn resolve(
     }
     let resolve = async |(result, miss): (&mut Resolution, Miss)| {
         if let Some(question) = &question(result.index) {
-            let outcome = worker.resolve(view, question, miss).await;
+            let outcome = worker.resolve(view, question, miss, OnMiss::Fetch).await;
             *result = resolution(result.index, question, &outcome);
         }
     };

@@ -3,6 +3,7 @@
 //! A policy is a file with one function, and a line in [`POLICIES`].
 
 mod hostnames;
+mod special;
 
 use super::outcome::Outcome;
 use super::request::Request;
@@ -12,7 +13,7 @@ use crate::settings::Settings;
 type Policy = fn(&Settings, &Request<'_>) -> Option<Outcome>;
 
 /// The first policy that gives an outcome decides.
-const POLICIES: [Policy; 1] = [hostnames::check];
+const POLICIES: [Policy; 2] = [hostnames::check, special::check];
 
 #[inline]
 pub(super) fn check(settings: &Settings, request: &Request<'_>) -> Option<Outcome> {
