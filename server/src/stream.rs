@@ -93,6 +93,7 @@ pub async fn drive(
         eof: false,
         finished: false,
         unflushed: false,
+        write_error: None,
         read_at: now,
         wrote_at: now,
     };
@@ -164,6 +165,8 @@ struct Driver<'a, R> {
     finished: bool,
     /// Whether a write has begun that the stream has not yet flushed.
     unflushed: bool,
+    /// Why a server takes no more. What it had sent until then is still read.
+    write_error: Option<io::Error>,
     /// When a message last began or ended.
     read_at: Now,
     /// When the stream last took all that there was to write.
@@ -183,16 +186,28 @@ impl<R: FnMut(&[u8], Now) -> Step> Driver<'_, R> {
         }
         let mut more = false;
         if !self.eof && !self.finished && !self.is_paused() {
-            more = self.poll_read(stream.as_mut(), context)?.is_ready();
+            let read = self.poll_read(stream.as_mut(), context);
+            if let (Poll::Ready(Err(_)), Party::Server) = (&read, &self.party) {
+                // The replies that came ahead of a reset are good.
+                self.dispatch();
+            }
+            more = read?.is_ready();
         }
         let paused = self.dispatch() == Dispatched::UntilPaused;
-        let flushed = self.poll_write(stream, context)?.is_ready();
+        let flushed = self.write_error.is_none()
+            && match self.poll_write(stream, context) {
+                Poll::Ready(Err(error)) if matches!(self.party, Party::Server) => {
+                    self.write_error = Some(error);
+                    false
+                }
+                written => written?.is_ready(),
+            };
         self.charge_backlog()?;
         let awaits_replies = matches!(self.party, Party::Client { .. })
             && (!flushed || self.outbox.open_queries() > 0 || paused);
         let input_has_ended = self.eof || self.finished;
         if self.outbox.is_closed() || (input_has_ended && !awaits_replies) {
-            return Poll::Ready(Ok(Turn::Done));
+            return Poll::Ready(self.write_error.take().map_or(Ok(Turn::Done), Err));
         }
         let has_resumed = paused && !self.is_paused();
         if more || has_resumed {

@@ -11,4 +11,5 @@ mod local;
 mod logs;
 mod reload;
 mod support;
+mod upstream_restarts;
 mod views;

@@ -15,7 +15,7 @@ use super::failure::Failure;
 use super::health::Health;
 use super::route::Route;
 use super::schedule::{DEADLINE, Order, Schedule, Step};
-use super::transport::{Query, Transports, Trust};
+use super::transport::{Query, Transports, Trust, is_out_of_files};
 
 /// One worker's way to the upstreams.
 #[derive(Default)]
@@ -46,6 +46,9 @@ impl Upstreams {
                     until
                 }
                 Step::Wait { until } => until,
+                Step::GiveUp(Failure::Silent) if self.has_trouble(route, now) => {
+                    return Err(Failure::Unreachable);
+                }
                 Step::GiveUp(failure) => return Err(failure),
             };
             tokio::select! {
@@ -58,6 +61,12 @@ impl Upstreams {
             }
             now = Now::read();
         }
+    }
+
+    /// Whether the route's connections may be why a query has had no reply, which then says nothing of the name.
+    fn has_trouble(&self, route: &Route, now: Now) -> bool {
+        let is_troubled = |health: &Arc<Health>| self.transports.is_troubled(&health.upstream, now);
+        route.upstreams.iter().any(is_troubled)
     }
 
     /// Sends a failing upstream a copy of `query`, to learn whether it has recovered.
@@ -122,12 +131,6 @@ fn judge(
             Err(Failure::Unreachable)
         }
     }
-}
-
-fn is_out_of_files(error: &io::Error) -> bool {
-    const ENFILE: i32 = 23;
-    const EMFILE: i32 = 24;
-    matches!(error.raw_os_error(), Some(ENFILE | EMFILE))
 }
 
 /// Tells the upstream's health if an attempt is dropped before its response has come.

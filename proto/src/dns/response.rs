@@ -69,6 +69,16 @@ impl Response {
         question: &Question,
         bounds: TtlBounds,
     ) -> Result<Self, BadResponse> {
+        Self::parse_aged(message, question, bounds, 0)
+    }
+
+    /// Reads a response that has spent `age` seconds in an HTTP cache. They are taken off its TTLs before `bounds` apply.
+    pub fn parse_aged(
+        message: &[u8],
+        question: &Question,
+        bounds: TtlBounds,
+        age: u32,
+    ) -> Result<Self, BadResponse> {
         let word = |at| be16(message, at).ok_or(BadResponse::Malformed);
         let flags = word(FLAGS_AT)?;
         let questions = word(QUESTIONS_AT)?;
@@ -116,6 +126,9 @@ impl Response {
         match (u16::from(upper_bits) << 4) | (flags & flag::RCODE) {
             code @ (rcode::NOERROR | rcode::NXDOMAIN | rcode::YXDOMAIN) => {
                 let content = select(&mut records, &names, question);
+                if age > 0 {
+                    age_ttls(&mut records, age);
+                }
                 let ttl = bound_ttls(&mut records, code, content, bounds);
                 let bytes = write(&records, &names, code, flags)?;
                 Ok(Self::Answer(Fresh { bytes, ttl }))
@@ -180,6 +193,17 @@ fn ends_with(name: &[u8], zone: &[u8]) -> bool {
     name.len()
         .checked_sub(zone.len())
         .is_some_and(|at| name[at..].eq_ignore_ascii_case(zone))
+}
+
+/// Takes `age` seconds off every TTL, and off the lifetime of a denial.
+fn age_ttls(records: &mut [Record<'_>], age: u32) {
+    for record in records {
+        if record.section == Section::Authority && record.rtype == rtype::SOA {
+            let minimum = be32(record.tail, SOA_MINIMUM_AT).unwrap_or(0);
+            record.ttl = record.ttl.min(minimum);
+        }
+        record.ttl = record.ttl.saturating_sub(age);
+    }
 }
 
 /// Applies `bounds` to every TTL, and returns the entry's lifetime.

@@ -27,8 +27,13 @@ impl<'a> Query<'a> {
 
     /// Reads `message` if it is the reply to this query with `id`, and else counts it as ignored.
     pub(super) fn accept(&self, message: &[u8], id: u16) -> Option<Response> {
+        self.accept_aged(message, id, 0)
+    }
+
+    /// The same for a message that has spent `age` seconds in an HTTP cache.
+    pub(super) fn accept_aged(&self, message: &[u8], id: u16, age: u32) -> Option<Response> {
         if message.starts_with(&id.to_be_bytes())
-            && let Ok(response) = Response::parse(message, self.question, self.bounds)
+            && let Ok(response) = Response::parse_aged(message, self.question, self.bounds, age)
         {
             return Some(response);
         }

@@ -1,8 +1,10 @@
 //! Connections to upstreams, and the certificate authorities that vouch for the encrypted ones.
 
 use std::io;
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use rustls::pki_types::pem::PemObject;
@@ -10,8 +12,10 @@ use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
 use shardns_server::config::{Host, Protocol, Upstream};
 use shardns_server::stream::Stream;
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, lookup_host};
 use tokio_rustls::TlsConnector;
+
+use super::race;
 
 /// The TLS settings for each encrypted transport.
 #[derive(Clone)]
@@ -25,6 +29,8 @@ pub(super) struct Connected {
     pub(super) stream: Box<dyn Stream>,
     /// Whether the TLS handshake agreed on HTTP/2.
     pub(super) is_http2: bool,
+    /// How long TCP's handshake took.
+    pub(super) round_trip: Duration,
 }
 
 impl Trust {
@@ -50,18 +56,35 @@ impl Trust {
         })
     }
 
-    /// Connects over TCP, and adds TLS if the upstream is encrypted.
-    pub(super) async fn connect(&self, upstream: &Upstream) -> io::Result<Connected> {
-        let stream = match &upstream.host {
-            Host::Address(address) => TcpStream::connect(address).await?,
-            Host::Name(name, port) => TcpStream::connect((name.as_str(), *port)).await?,
+    /// Connects to one of the upstream's addresses, starting with the one at `first_address`, counted round the list.
+    pub(super) async fn connect(
+        &self,
+        upstream: &Upstream,
+        first_address: usize,
+    ) -> io::Result<Connected> {
+        let mut addresses = match &upstream.host {
+            Host::Address(address) => vec![*address],
+            Host::Name(name, port) => {
+                race::interleave(lookup_host((name.as_str(), *port)).await?.collect())
+            }
         };
+        let first = first_address.checked_rem(addresses.len()).unwrap_or(0);
+        addresses.rotate_left(first);
+        race::first_to_connect(addresses, |address| self.connect_to(address, upstream)).await
+    }
+
+    /// Connects over TCP, and adds TLS if the upstream is encrypted.
+    async fn connect_to(&self, address: SocketAddr, upstream: &Upstream) -> io::Result<Connected> {
+        let start = Instant::now();
+        let stream = TcpStream::connect(address).await?;
+        let round_trip = start.elapsed();
         stream.set_nodelay(true)?;
         let (config, name) = match &upstream.protocol {
             Protocol::Udp | Protocol::Tcp => {
                 return Ok(Connected {
                     stream: Box::new(stream),
                     is_http2: false,
+                    round_trip,
                 });
             }
             Protocol::Tls { name } => (&self.tls, name),
@@ -76,6 +99,7 @@ impl Trust {
         Ok(Connected {
             stream: Box::new(stream),
             is_http2,
+            round_trip,
         })
     }
 }
