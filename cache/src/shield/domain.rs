@@ -6,6 +6,7 @@ use shardns_proto::dns::Name;
 
 use super::pattern;
 use super::rule::{Noted, Rule, RuleStatus, Ruling, prefix};
+use super::scope::{Scope, Shape};
 use crate::Millis;
 
 /// The period over which rates are counted.
@@ -33,6 +34,54 @@ const LIMIT_QUORUM: usize = 2 * QUORUM;
 /// How long a domain without rules is watched after its last window began.
 const IDLE_LIFE: Millis = 5 * LINGER;
 
+/// This many extended names a second go upstream from each inner zone whatever the rules say, so that the misses
+/// under `com.corp.example` do not cost `db.prod.corp.example` its answer.
+const QUIET_ZONE_NAMES: u32 = 6;
+/// Those names together may take 1/2 of the threshold, so that a flood gains little by changing its inner zone.
+const QUIET_DIVISOR: u32 = 2;
+/// An inconclusive flood has ended when the upstreams answer more than 1 name for each 2 that they do not.
+const MISSES_PER_ANSWER: u32 = 2;
+
+/// What the upstreams said of the names that are counted.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Evidence {
+    Nxdomain,
+    /// They gave an empty NOERROR or an error, as they may for a real name.
+    Inconclusive,
+}
+
+/// The names that are counted together, and to which the rules that they lead to apply.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Subject {
+    domain: Name,
+    shape: Shape,
+    evidence: Evidence,
+}
+
+impl Subject {
+    pub(super) fn new(scope: &Scope, evidence: Evidence) -> Self {
+        Self {
+            domain: scope.domain.clone(),
+            shape: scope.shape(),
+            evidence,
+        }
+    }
+
+    /// Whether a pattern may be learnt for `zone`. Other nodes apply it to the names of the zone's own shape.
+    fn allows_patterns(&self, zone: &Name) -> bool {
+        self.evidence == Evidence::Nxdomain
+            && Scope::below(zone).is_some_and(|scope| scope.shape() == self.shape)
+    }
+
+    /// The ruling for the excess over a limit. A stub gives up its search at SERVFAIL, and goes on at NXDOMAIN.
+    fn excess(&self) -> Ruling {
+        match (self.shape, self.evidence) {
+            (Shape::Extended, Evidence::Nxdomain) => Ruling::Block,
+            _ => Ruling::Limit,
+        }
+    }
+}
+
 /// Whether one of the domain's patterns covers a name.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Coverage {
@@ -58,7 +107,7 @@ struct HeldRule {
 #[derive(Default)]
 struct Window {
     start: Millis,
-    /// The number of NXDOMAINs and refused names.
+    /// The number of fruitless queries and refused names.
     all: u32,
     /// The number of those names that no pattern covers.
     unmatched: u32,
@@ -66,11 +115,19 @@ struct Window {
     trickled: u32,
     /// The number of names that went upstream under a limit.
     allowed: u32,
+    /// The number of fruitless queries.
+    missed: u32,
+    /// The number of names that the upstreams gave records for. Only inconclusive subjects count them.
+    answered: u32,
+    /// The number of names that went upstream because their inner zone was quiet.
+    quiet: u32,
+    /// The same number for each inner zone, so there are no more keys than such names.
+    quiet_by_zone: HashMap<u64, u32>,
 }
 
 /// The counts, samples and rules of a watched domain.
 pub(super) struct Domain {
-    name: Name,
+    subject: Subject,
     threshold: u32,
     window: Window,
     /// Until this time, this node's own traffic counts as above the rate.
@@ -86,9 +143,9 @@ pub(super) struct Domain {
 }
 
 impl Domain {
-    pub(super) fn new(name: Name, threshold: u32, now: Millis) -> Self {
+    pub(super) fn new(subject: Subject, threshold: u32, now: Millis) -> Self {
         Self {
-            name,
+            subject,
             threshold,
             window: Window {
                 start: now,
@@ -106,16 +163,17 @@ impl Domain {
     pub(super) fn judge(
         &mut self,
         name: &Name,
+        inner_zone: Option<u64>,
         now: Millis,
         is_known: impl FnOnce() -> bool,
     ) -> Ruling {
+        self.roll(now);
         let Some(index) = self.active_rule(name, now) else {
             return Ruling::Pass;
         };
-        if is_known() {
+        if is_known() || inner_zone.is_some_and(|zone| self.try_pass_quiet(zone)) {
             return Ruling::Pass;
         }
-        self.roll(now);
         let coverage = match self.rules[index].rule.pattern {
             Some(_) => Coverage::Matched,
             None => Coverage::Unmatched,
@@ -127,12 +185,18 @@ impl Domain {
         self.count(coverage, now);
         match coverage {
             Coverage::Matched => Ruling::Block,
-            Coverage::Unmatched => Ruling::Limit,
+            Coverage::Unmatched => self.subject.excess(),
         }
     }
 
-    pub(super) fn note_nxdomain(&mut self, name: &Name, now: Millis) -> Noted {
+    pub(super) fn note_answer(&mut self, now: Millis) {
         self.roll(now);
+        self.window.answered += 1;
+    }
+
+    pub(super) fn note_miss(&mut self, name: &Name, now: Millis) -> Noted {
+        self.roll(now);
+        self.window.missed += 1;
         let matched = self
             .rules
             .iter()
@@ -156,7 +220,12 @@ impl Domain {
             self.next_round = now + LEARN_EVERY;
             let samples = std::mem::take(&mut self.samples);
             let mut rules = Vec::new();
-            learn(&self.name, samples.iter().collect(), &mut rules);
+            learn(
+                &self.subject,
+                &self.subject.domain,
+                samples.iter().collect(),
+                &mut rules,
+            );
             for rule in rules {
                 let is_new = self.hold(rule.clone(), now);
                 if is_new {
@@ -247,9 +316,27 @@ impl Domain {
         has_room
     }
 
+    /// Counts an extended name against the share of its inner zone. Returns whether the share had room.
+    fn try_pass_quiet(&mut self, zone: u64) -> bool {
+        if self.window.quiet >= self.threshold / QUIET_DIVISOR {
+            return false;
+        }
+        let passed = self.window.quiet_by_zone.entry(zone).or_default();
+        let has_room = *passed < QUIET_ZONE_NAMES;
+        if has_room {
+            *passed += 1;
+            self.window.quiet += 1;
+        }
+        has_room
+    }
+
     /// Starts a new window if the present one is over.
     fn roll(&mut self, now: Millis) {
         if now >= self.window.start + SECOND {
+            // Refused names count toward the rate, so real ones would keep up a limit that an outage began.
+            if self.window.answered * MISSES_PER_ANSWER > self.window.missed {
+                self.above_until = Millis::MIN;
+            }
             self.window = Window {
                 start: now,
                 ..Window::default()
@@ -262,7 +349,7 @@ impl Domain {
         if coverage == Coverage::Unmatched {
             self.window.unmatched += 1;
         }
-        if self.window.all > self.threshold {
+        if self.window.all.saturating_sub(self.window.answered) > self.threshold {
             self.above_until = now + LINGER;
         }
         if self.window.unmatched > self.threshold / LIMIT_DIVISOR {
@@ -293,7 +380,7 @@ impl Domain {
 
 /// Finds the rules for `samples`, which lie below `zone`. Those that crowd into a sub-zone get rules of that sub-zone,
 /// so that its label never passes for a pattern and the rest of `zone` is left alone.
-fn learn(zone: &Name, samples: Vec<&Name>, rules: &mut Vec<Rule>) {
+fn learn(subject: &Subject, zone: &Name, samples: Vec<&Name>, rules: &mut Vec<Rule>) {
     let mut groups = HashMap::<Option<&[u8]>, Vec<&Name>>::new();
     for name in samples {
         let child = name
@@ -306,11 +393,15 @@ fn learn(zone: &Name, samples: Vec<&Name>, rules: &mut Vec<Rule>) {
     let mut rest = Vec::new();
     for (child, group) in groups {
         match child.and_then(Name::from_wire) {
-            Some(child) if group.len() >= QUORUM => learn(&child, group, rules),
+            Some(child) if group.len() >= QUORUM => learn(subject, &child, group, rules),
             _ => rest.extend(group.iter().map(|name| prefix(name, zone))),
         }
     }
-    let patterns = pattern::extract(rest.iter().map(Vec::as_slice).collect(), QUORUM);
+    let patterns = if subject.allows_patterns(zone) {
+        pattern::extract(rest.iter().map(Vec::as_slice).collect(), QUORUM)
+    } else {
+        Vec::new()
+    };
     if patterns.is_empty() && rest.len() >= LIMIT_QUORUM {
         rules.push(Rule {
             zone: zone.clone(),

@@ -3,16 +3,17 @@
 mod domain;
 mod pattern;
 mod rule;
+mod scope;
 
 use std::collections::HashMap;
 
 use shardns_proto::dns::Name;
 
 use crate::Millis;
-use domain::{Domain, SECOND};
+use domain::{Domain, Evidence, SECOND, Subject};
 pub use pattern::Pattern;
-use rule::prefix;
 pub use rule::{Noted, Rule, RuleStatus, Ruling};
+use scope::{Scope, child_of};
 
 /// The most domains that are watched or have patterns at one time.
 const MAX_DOMAINS: usize = 64;
@@ -24,12 +25,8 @@ const RECENT: usize = 8192;
 const FINGERPRINT_SHIFT: u32 = 16;
 /// A domain is watched once its rough count exceeds 1/8 of the threshold, so that it has an exact count in good time.
 const WATCH_DIVISOR: u32 = 8;
-/// In a prefix, these labels show a whole name that a stub resolver has extended with its search list.
-const SEARCH_MARKS: [&[u8]; 9] = [
-    b"com", b"net", b"org", b"io", b"edu", b"gov", b"svc", b"local", b"arpa",
-];
 
-/// A rough count of the NXDOMAINs in one second, for all the domains that hash to it.
+/// A rough count of the fruitless queries in one second, for all the domains that hash to it.
 #[derive(Clone, Copy, Default)]
 struct Counter {
     second: u32,
@@ -37,7 +34,7 @@ struct Counter {
 }
 
 impl Counter {
-    /// Counts an NXDOMAIN, and returns the count for the second that `now` is in.
+    /// Counts a query, and returns the count for the second that `now` is in.
     fn add(&mut self, now: Millis) -> u32 {
         let second = (now / SECOND) as u32;
         if self.second != second {
@@ -48,12 +45,12 @@ impl Counter {
     }
 }
 
-/// Counts NXDOMAINs by registered domain, learns rules from floods of them, and judges names by those rules.
+/// Counts fruitless queries by registered domain, learns rules from floods of them, and judges names by those rules.
 pub struct Shield {
-    /// The NXDOMAINs a second above which a domain counts as flooded.
+    /// The fruitless queries a second above which a domain counts as flooded.
     threshold: u32,
     exempt: Vec<Name>,
-    domains: HashMap<Name, Domain>,
+    domains: HashMap<Subject, Domain>,
     /// The rough counts, which show when a domain is worth watching.
     counters: Box<[Counter]>,
     /// The fingerprints of recent names.
@@ -74,46 +71,59 @@ impl Shield {
     }
 
     /// Rules on a name that would go upstream. `is_known` says whether it is known to exist.
-    pub fn judge(&mut self, name: &Name, now: Millis, is_known: impl FnOnce() -> bool) -> Ruling {
-        let Some(domain) = self.domain_of(name) else {
+    pub fn judge(&mut self, name: &Name, now: Millis, is_known: impl Fn() -> bool) -> Ruling {
+        let Some(scope) = self.scope_of(name) else {
             return Ruling::Pass;
         };
-        match self.domains.get_mut(&domain) {
-            Some(watched) => watched.judge(name, now, is_known),
-            None => Ruling::Pass,
+        for evidence in [Evidence::Nxdomain, Evidence::Inconclusive] {
+            let Some(watched) = self.domains.get_mut(&Subject::new(&scope, evidence)) else {
+                continue;
+            };
+            let ruling = watched.judge(name, scope.inner_zone, now, &is_known);
+            if ruling != Ruling::Pass {
+                return ruling;
+            }
         }
+        Ruling::Pass
     }
 
     /// Counts an upstream's NXDOMAIN.
     pub fn note_nxdomain(&mut self, name: &Name, now: Millis) -> Noted {
-        let hash = name.placement();
-        let fingerprint = (hash >> FINGERPRINT_SHIFT) as u32;
-        let recent = &mut self.recent[hash as usize % RECENT];
-        if *recent == fingerprint {
-            return Noted::default();
+        self.note_miss(name, Evidence::Nxdomain, now)
+    }
+
+    /// Counts an upstream's empty NOERROR or its error, for a name that is not known to exist. Neither proves that
+    /// the name is made up, so they can lead to a limit but never to NXDOMAIN.
+    pub fn note_inconclusive(&mut self, name: &Name, now: Millis) -> Noted {
+        self.note_miss(name, Evidence::Inconclusive, now)
+    }
+
+    /// Counts an upstream's answer with records. It makes up for an inconclusive one, such as the empty AAAA
+    /// answer that comes with it.
+    pub fn note_answer(&mut self, name: &Name, now: Millis) {
+        if self.domains.is_empty() {
+            return;
         }
-        *recent = fingerprint;
-        let Some(domain) = self.domain_of(name) else {
-            return Noted::default();
+        let Some(scope) = self.scope_of(name) else {
+            return;
         };
-        let count = self.counters[domain.placement() as usize % COUNTERS].add(now);
-        if count <= self.threshold / WATCH_DIVISOR && !self.domains.contains_key(&domain) {
-            return Noted::default();
+        if let Some(watched) = self
+            .domains
+            .get_mut(&Subject::new(&scope, Evidence::Inconclusive))
+            && is_new(&mut self.recent, name.placement().reverse_bits())
+        {
+            watched.note_answer(now);
         }
-        self.watch(domain, now).note_nxdomain(name, now)
     }
 
     /// Takes on a rule from another node, whose traffic is above the rate. Returns whether the rule is new here.
     pub fn adopt(&mut self, rule: Rule, now: Millis) -> bool {
-        // Any name below the rule's zone shows which registered domain the rule belongs to.
-        let labels = [&b"x"[..]].into_iter().chain(rule.zone.labels());
-        let Ok(child) = Name::from_labels(labels) else {
+        // Any name below the rule's zone shows where the rule belongs.
+        let Some(scope) = child_of(&rule.zone).and_then(|child| self.scope_of(&child)) else {
             return false;
         };
-        let Some(domain) = self.domain_of(&child) else {
-            return false;
-        };
-        self.watch(domain, now).adopt(rule, now)
+        self.watch(Subject::new(&scope, Evidence::Nxdomain), now)
+            .adopt(rule, now)
     }
 
     /// Drops what has expired, and lists the rest.
@@ -125,47 +135,49 @@ impl Shield {
             .collect()
     }
 
-    /// The state of the domain `name`. If the table is full, the least important domain makes way for it.
-    fn watch(&mut self, name: Name, now: Millis) -> &mut Domain {
-        if self.domains.len() >= MAX_DOMAINS && !self.domains.contains_key(&name) {
+    fn note_miss(&mut self, name: &Name, evidence: Evidence, now: Millis) -> Noted {
+        if !is_new(&mut self.recent, name.placement()) {
+            return Noted::default();
+        }
+        let Some(scope) = self.scope_of(name) else {
+            return Noted::default();
+        };
+        let count = self.counters[scope.domain.placement() as usize % COUNTERS].add(now);
+        let subject = Subject::new(&scope, evidence);
+        if count <= self.threshold / WATCH_DIVISOR && !self.domains.contains_key(&subject) {
+            return Noted::default();
+        }
+        self.watch(subject, now).note_miss(name, now)
+    }
+
+    /// The state of `subject`. If the table is full, the least important one makes way for it.
+    fn watch(&mut self, subject: Subject, now: Millis) -> &mut Domain {
+        if self.domains.len() >= MAX_DOMAINS && !self.domains.contains_key(&subject) {
             let least = self
                 .domains
                 .iter()
                 .min_by_key(|(_, domain)| domain.importance())
-                .map(|(name, _)| name.clone());
+                .map(|(subject, _)| subject.clone());
             if let Some(least) = least {
                 self.domains.remove(&least);
             }
         }
         self.domains
-            .entry(name)
-            .or_insert_with_key(|name| Domain::new(name.clone(), self.threshold, now))
+            .entry(subject)
+            .or_insert_with_key(|subject| Domain::new(subject.clone(), self.threshold, now))
     }
 
-    /// The registered domain that `name` counts toward, unless it is exempt.
-    fn domain_of(&self, name: &Name) -> Option<Name> {
+    /// Where `name` is counted, unless it is exempt.
+    fn scope_of(&self, name: &Name) -> Option<Scope> {
         if self.exempt.iter().any(|zone| name.is_in(zone)) {
             return None;
         }
-        let text = prefix(name, &Name::ROOT);
-        let labels = name.labels().count();
-        let suffix = psl::suffix(&text)?;
-        let suffix_labels = suffix.as_bytes().split(|&byte| byte == b'.').count();
-        // Under a private top-level name such as `lan`, hosts sit directly below it.
-        let is_private_host = suffix_labels == 1 && labels == 2 && !suffix.is_known();
-        let domain_labels = if is_private_host {
-            1
-        } else {
-            suffix_labels + 1
-        };
-        if labels <= domain_labels {
-            return None;
-        }
-        let prefix_labels = labels - domain_labels;
-        let mut inner_labels = name.labels().take(prefix_labels).skip(1);
-        if inner_labels.any(|label| SEARCH_MARKS.contains(&label)) {
-            return None;
-        }
-        Name::from_wire(name.suffixes().nth(prefix_labels)?)
+        Scope::of(name)
     }
+}
+
+/// Puts `hash` among the `recent` ones, and says whether it was not there.
+fn is_new(recent: &mut [u32], hash: u64) -> bool {
+    let fingerprint = (hash >> FINGERPRINT_SHIFT) as u32;
+    std::mem::replace(&mut recent[hash as usize % RECENT], fingerprint) != fingerprint
 }

@@ -9,7 +9,7 @@ use super::pattern::Pattern;
 pub enum Ruling {
     /// The name may go upstream.
     Pass,
-    /// The name matches a pattern: answer NXDOMAIN.
+    /// The name matches a pattern, or is a search-list miss over the rate: answer NXDOMAIN.
     Block,
     /// The zone's unknown names are over their rate: answer SERVFAIL.
     Limit,
@@ -51,12 +51,12 @@ pub struct RuleStatus {
     pub blocked: u64,
 }
 
-/// What came of an upstream's NXDOMAIN.
+/// What came of a fruitless query.
 #[derive(Debug, Default)]
 pub struct Noted {
     /// Whether an active pattern stands for the name, so that the name needs no entry of its own.
     pub covered: bool,
-    /// The new rules that this NXDOMAIN led to.
+    /// The new rules that this query led to.
     pub learnt: Vec<Rule>,
 }
 

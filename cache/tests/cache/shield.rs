@@ -15,6 +15,8 @@ struct Node {
     shield: Shield,
     now: Millis,
     rng: SmallRng,
+    /// Tells the shield what the upstream says of a name.
+    upstream: fn(&mut Shield, &Name, Millis),
 }
 
 /// The part of a flood's last second that got each ruling.
@@ -36,6 +38,7 @@ impl Node {
             shield: Shield::new(THRESHOLD, exempt),
             now: 0,
             rng: seed::rng(),
+            upstream: |shield, name, now| drop(shield.note_nxdomain(name, now)),
         }
     }
 
@@ -68,7 +71,7 @@ impl Node {
                 Ruling::Block => &mut fate.blocked,
                 Ruling::Limit => &mut fate.limited,
                 Ruling::Pass => {
-                    self.shield.note_nxdomain(&name, self.now);
+                    (self.upstream)(&mut self.shield, &name, self.now);
                     &mut fate.passed
                 }
             } += 1.0 / count as f64;
@@ -201,8 +204,8 @@ fn random_prefixes_make_no_pattern_and_are_limited() {
 #[test]
 fn a_flood_of_a_sub_zone_leaves_the_rest_of_the_domain_alone() {
     let mut node = Node::new();
-    assert!(node.flood(&["????????.shop.a.com"]).limited >= 0.95);
-    assert_eq!(node.rules(), ["limit shop.a.com"]);
+    assert!(node.flood(&["????????.kiosk.a.com"]).limited >= 0.95);
+    assert_eq!(node.rules(), ["limit kiosk.a.com"]);
     assert_eq!(
         [
             node.ruling("new.a.com", false),
@@ -217,8 +220,8 @@ fn everyday_denials_never_trigger_it() {
     for (template, gap) in [
         ("#.2.0.192.in-addr.arpa", 1),
         ("api??????.default.svc.cluster.local", 1),
-        ("www.??????.com.corp.example.com", 1),
-        ("??????.default.svc.k8s.example.com", 1),
+        ("www.??????.com.corp.example.com", 6),
+        ("??????.default.svc.k8s.example.com", 6),
         ("kiosk??????.com", 1),
         ("the-same-name.a.com", 1),
         ("kiosk??????.a.com", 6),
@@ -231,6 +234,64 @@ fn everyday_denials_never_trigger_it() {
             "{template}"
         );
     }
+}
+
+#[test]
+fn extended_names_over_the_rate_get_nxdomain_and_spare_the_rest_of_the_domain() {
+    for (template, real) in [
+        ("??????.de.corp.example", "corp.example"),
+        ("www.??????.com.a.com", "a.com"),
+        ("??????.co.za.a.com", "a.com"),
+        ("??????.com.??????.a.com", "a.com"),
+        ("??????.default.svc.k8s.a.com", "a.com"),
+        ("??????.de.lan", "lan"),
+    ] {
+        let mut node = Node::new();
+        let fate = node.flood(&[template]);
+        assert!(
+            fate.passed < 0.2 && fate.limited == 0.0,
+            "{template}: {fate:?}"
+        );
+        assert_eq!(node.ruling(&format!("www.{real}"), false), Ruling::Pass);
+    }
+}
+
+#[test]
+fn a_quiet_inner_zone_passes_beside_busy_ones() {
+    let mut node = Node::new();
+    let endings = "de fr it es nl be ch at pl se no dk".split(' ');
+    let templates = Vec::from_iter(endings.map(|ending| format!("www.??????.{ending}.a.com")));
+    let templates = Vec::from_iter(templates.iter().map(String::as_str));
+    let fate = node.flood(&templates);
+    assert!(fate.blocked > 0.8 && fate.limited == 0.0, "{fate:?}");
+    assert!(node.rules().contains(&"limit a.com".into()));
+    assert_eq!(node.ruling("www.a.com", false), Ruling::Pass);
+    assert_eq!(node.ruling("db.prod.a.com", false), Ruling::Pass);
+}
+
+#[test]
+fn an_inconclusive_flood_is_limited_until_its_names_resolve() {
+    for template in ["kiosk??????.a.com", "??????.com.a.com"] {
+        let mut node = Node::new();
+        node.upstream = |shield, name, now| drop(shield.note_inconclusive(name, now));
+        let fate = node.flood(&[template]);
+        assert!(fate.limited >= 0.95 && fate.blocked == 0.0, "{fate:?}");
+        node.upstream = Shield::note_answer;
+        let fate = node.flood(&[template]);
+        assert_eq!(fate.limited + fate.blocked, 0.0);
+    }
+}
+
+#[test]
+fn empty_answers_for_names_that_have_other_records_are_no_flood() {
+    let mut node = Node::new();
+    node.upstream = |shield, name, now| {
+        shield.note_inconclusive(name, now);
+        shield.note_answer(name, now);
+    };
+    let fate = node.flood(&["??????.a.com"]);
+    assert_eq!(fate.limited + fate.blocked, 0.0);
+    assert_eq!(node.rules(), [""; 0]);
 }
 
 #[test]

@@ -5,6 +5,7 @@
 //! only if the query had one, and that it fits the client's size.
 
 mod captures;
+mod floods;
 mod resolv_conf;
 mod rfc1034_aliases;
 mod rfc1034_routes;

@@ -182,10 +182,9 @@ fn search_paths_and_reverse_look_ups_are_no_flood() {
     let upstream = sparse_zone();
     let node = touchy(&upstream).start();
     let octet = rand::random::<u8>;
-    let shapes: [&dyn Fn() -> String; 5] = [
+    let shapes: [&dyn Fn() -> String; 4] = [
         &|| format!("api.{}.com.default.svc.cluster.local", letters()),
         &|| format!("db-{}.svc.cluster.local", letters()),
-        &|| format!("api.{}.com.corp.example.net", letters()),
         &|| format!("{}.{}.{}.10.in-addr.arpa", octet(), octet(), octet()),
         &|| {
             (0..24)

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use shardns_cache::shield::Ruling;
 use shardns_cache::{Found, Key, Millis};
-use shardns_proto::dns::{Answer, CLASS_IN, Extended, Fresh, rcode};
+use shardns_proto::dns::{CLASS_IN, Extended, Fresh, rcode};
 use shardns_proto::link::Use;
 use shardns_server::clock::Now;
 use shardns_server::observe::Counter;
@@ -181,12 +181,11 @@ impl Pipeline {
         now: Now,
     ) {
         let Flight { view, question, .. } = &*fetch.flight;
-        let has_pattern = result.as_ref().is_ok_and(denies_the_name)
-            && settings.route(*view, &question.name).is_some_and(|route| {
-                self.shields
-                    .note_nxdomain(&question.name, route.source, now)
-            });
         let cache = &self.store.cache;
+        let has_pattern = settings.route(*view, &question.name).is_some_and(|route| {
+            self.shields
+                .note(&question.name, route.source, &result, cache, now)
+        });
         let now = now.millis();
         self.store.flights.land(fetch, result, |flight, result| {
             if flight.question.class != CLASS_IN {
@@ -362,12 +361,6 @@ fn usable(
         }
         Found::Absent => Err(Miss::Absent),
     }
-}
-
-/// Whether the answer says that the name itself does not exist, and not just the target of its alias.
-fn denies_the_name(fresh: &Fresh) -> bool {
-    Answer::parse(&fresh.bytes)
-        .is_some_and(|answer| answer.rcode() == rcode::NXDOMAIN && !answer.proves_name())
 }
 
 #[cfg(test)]

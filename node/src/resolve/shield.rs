@@ -5,16 +5,16 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
-use shardns_cache::shield::{Pattern, Rule, RuleStatus, Ruling, Shield};
+use shardns_cache::shield::{Noted, Pattern, Rule, RuleStatus, Ruling, Shield};
 use shardns_cache::{Cache, Verdict};
-use shardns_proto::dns::{Answer, Name, rcode};
+use shardns_proto::dns::{Answer, Fresh, Name, rcode};
 use shardns_proto::grpc;
 use shardns_server::clock::Now;
 use shardns_server::config;
 
 use super::request::Request;
 use super::store::Store;
-use crate::upstream::Source;
+use crate::upstream::{Failure, Source};
 
 /// The new patterns whose negative entries may wait to be removed. The entries of any more stay until
 /// they are evicted.
@@ -37,6 +37,32 @@ pub(crate) struct Shields {
 pub(crate) struct HeldRule {
     upstreams: u64,
     pub(crate) status: RuleStatus,
+}
+
+/// What the result of a fetch shows of its name.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Finding {
+    Records,
+    /// The name itself does not exist, and not just the target of its alias.
+    NoSuchName,
+    /// The upstreams gave an empty NOERROR or an error. Some zones meet every made-up name so.
+    Inconclusive,
+}
+
+impl Finding {
+    /// `None` means that no upstream has replied.
+    fn of(result: &Result<Fresh, Failure>) -> Option<Self> {
+        let answer = match result {
+            Ok(fresh) => Answer::parse(&fresh.bytes)?,
+            Err(Failure::Refused) => return Some(Self::Inconclusive),
+            Err(_) => return None,
+        };
+        Some(match answer.rcode() {
+            rcode::NXDOMAIN if !answer.proves_name() => Self::NoSuchName,
+            rcode::NOERROR if answer.is_denial() => Self::Inconclusive,
+            _ => Self::Records,
+        })
+    }
 }
 
 impl Shields {
@@ -68,9 +94,29 @@ impl Shields {
         })
     }
 
-    /// Counts an upstream's NXDOMAIN, and says whether a pattern stands for the name.
-    pub(super) fn note_nxdomain(&self, name: &Name, source: Source, now: Now) -> bool {
-        let note = |shield: &mut Shield| shield.note_nxdomain(name, now.millis());
+    /// Counts what the upstreams said of `name`, before `cache` has it. Returns whether a pattern stands for the name.
+    pub(super) fn note(
+        &self,
+        name: &Name,
+        source: Source,
+        result: &Result<Fresh, Failure>,
+        cache: &Cache,
+        now: Now,
+    ) -> bool {
+        let Some(finding) = Finding::of(result).filter(|_| self.config.enabled) else {
+            return false;
+        };
+        if finding == Finding::Inconclusive && is_known(name, cache, now) {
+            return false;
+        }
+        let note = |shield: &mut Shield| match finding {
+            Finding::NoSuchName => shield.note_nxdomain(name, now.millis()),
+            Finding::Inconclusive => shield.note_inconclusive(name, now.millis()),
+            Finding::Records => {
+                shield.note_answer(name, now.millis());
+                Noted::default()
+            }
+        };
         let noted = self.with_shield(source, now, note).unwrap_or_default();
         for rule in noted.learnt {
             self.arm(rule);
