@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
-use shardns_proto::dns::{Answer, Name, Question};
+use shardns_proto::dns::{Answer, Name, Question, expand_names};
 
 use crate::clock::{MAX_TTL, Millis, Tick, after, millis, tick};
 use crate::entry::{Found, Imported, Lifetime, POPULAR, Place, Record, Verdict};
@@ -507,12 +507,12 @@ fn judge(shard: &mut Shard, id: u32, now: Millis, visit: &mut impl FnMut(&Record
 
 /// The slot that holds `record`, or `None` if the record is malformed.
 fn slot_of(key: &Key, record: &Record<'_>, now: Millis) -> Option<Slot> {
-    Answer::parse(record.answer)?;
+    let answer = expand_names(&record.question, &Answer::parse(record.answer)?).ok()?;
     if record.answer == Answer::FAILURE || record.ttl > MAX_TTL {
         return None;
     }
     let expires = tick(record.expires.min(after(now, record.ttl)));
-    let mut slot = Slot::new(key.bytes(), record.answer, record.ttl, expires);
+    let mut slot = Slot::new(key.bytes(), &answer, record.ttl, expires);
     slot.uses = record.uses;
     if record.standby {
         slot.holding = Holding::Standby;

@@ -5,10 +5,10 @@ use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use cluster_tests::dns::{self, names};
+use cluster_tests::dns::{self, RecordType, encode, names, opaque};
 use cluster_tests::{
-    Cluster, Load, Outcome, Process, Refetches, Spec, Transport, Upstream, address_of, binary,
-    binary_in, run,
+    Action, Cluster, Load, Outcome, Process, Query, Refetches, Spec, Transport, Upstream,
+    address_of, binary, binary_in, run,
 };
 
 const NODES: usize = 3;
@@ -76,6 +76,31 @@ fn a_rolling_upgrade_from_the_released_commit_loses_no_query_and_stays_warm() {
     let idle = refetches.measure("upgrade, names asked once", router, &idle);
     assert_eq!(outcomes.iter().map(Outcome::lost).sum::<usize>(), 0);
     assert!(busy < WARM_PERCENT && idle < WARM_PERCENT);
+}
+
+#[test]
+#[ignore = "needs the released binaries in SHARDNS_TEST_RELEASED_DIR"]
+fn a_snapshot_goes_from_the_release_and_back_with_its_srv_target_expanded() {
+    const COMPRESSED: &[u8] = b"\x04host\xc0\x0c";
+    const WHOLE: &[u8] = b"\x04host\x03svc\x07example\x00";
+    let released = env::var_os("SHARDNS_TEST_RELEASED_DIR").expect("SHARDNS_TEST_RELEASED_DIR");
+    let upstream = Upstream::scripted(|request| {
+        let data = opaque(33, [&[0; 6], COMPRESSED].concat());
+        Action::raw(encode(&request.answer([request.record(600, data)])))
+    });
+    let mut spec = Spec::node(&upstream).state_dir();
+    for (folder, target) in [
+        (Some(&released), COMPRESSED),
+        (None, WHOLE),
+        (Some(&released), WHOLE),
+    ] {
+        let mut node = spec.binaries(folder.map(Into::into)).start();
+        let reply = node.udp().ask(&Query::new("svc.example", RecordType::SRV));
+        assert!(reply.bytes.ends_with(target), "{:02x?}", reply.bytes);
+        node.terminate();
+        spec = node.into_spec();
+    }
+    assert_eq!(upstream.total(), 1);
 }
 
 /// A cluster with a load on each router, whose members are replaced one by one.

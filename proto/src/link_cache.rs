@@ -2,12 +2,15 @@
 
 use std::net::IpAddr;
 
-use crate::dns::{Name, Question};
+use crate::dns::{Name, Order, Question};
 
 // The flags of a use.
 const IPV6: u8 = 0x01;
 const DNSSEC_OK: u8 = 0x02;
 const CHECKING_DISABLED: u8 = 0x04;
+
+/// The bit of an entry's kind byte that asks for [`Order::Rotated`].
+const ROTATED: u8 = 0x80;
 
 /// An answer, and the terms on which a router may keep it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,6 +21,8 @@ pub struct Entry<'a> {
     pub scope: u8,
     /// Where it comes from.
     pub kind: EntryKind,
+    /// The order in which replies give its addresses.
+    pub order: Order,
     /// The lifetime that it began with, in seconds. With 0 it is only for those who are waiting.
     pub ttl: u32,
     /// The milliseconds from the arrival of the request to the entry's expiry. A router counts them from when it sent
@@ -55,7 +60,12 @@ impl<'a> Entry<'a> {
         Some(Self {
             index: u16::from_be_bytes(*index),
             scope,
-            kind: *kinds.get(usize::from(kind))?,
+            kind: *kinds.get(usize::from(kind & !ROTATED))?,
+            order: if kind & ROTATED == 0 {
+                Order::Stored
+            } else {
+                Order::Rotated
+            },
             ttl: u32::from_be_bytes(*ttl),
             expires_in: i64::from_be_bytes(*expires_in),
             stale_for: u32::from_be_bytes(*stale_for),
@@ -66,8 +76,12 @@ impl<'a> Entry<'a> {
 
     #[inline]
     pub(crate) fn write(&self, out: &mut Vec<u8>) {
+        let order = match self.order {
+            Order::Stored => 0,
+            Order::Rotated => ROTATED,
+        };
         out.extend_from_slice(&self.index.to_be_bytes());
-        out.extend_from_slice(&[self.scope, self.kind as u8]);
+        out.extend_from_slice(&[self.scope, self.kind as u8 | order]);
         out.extend_from_slice(&self.ttl.to_be_bytes());
         out.extend_from_slice(&self.expires_in.to_be_bytes());
         out.extend_from_slice(&self.stale_for.to_be_bytes());

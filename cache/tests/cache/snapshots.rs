@@ -139,3 +139,42 @@ fn a_loaded_cache_has_aged_and_its_hot_entries_are_still_hot() {
 fn a_full_disk_is_an_error() {
     assert!(snapshot::save(&mut [0; 200][..], &header(), &varied(10), 0, |_| 0).is_err());
 }
+
+#[test]
+fn a_stored_entry_with_a_compressed_srv_target_is_expanded() {
+    let entry = |target: &[u8]| {
+        let body = [0x50, 0, 1, 0, 0, 0, 0, 0, 0, 0, 6];
+        let fields = [
+            0xc0,
+            12,
+            0,
+            33,
+            0,
+            1,
+            0,
+            0,
+            0,
+            60,
+            0,
+            6 + target.len() as u8,
+        ];
+        [&body[..], &fields, &[0; 6], target].concat()
+    };
+    let question = Question::new("a.example".parse().unwrap(), 33);
+    let compressed = entry(b"\x01h\xc0\x0c");
+    let stored = record(question.clone(), &compressed);
+    let mut loader = Loader::new(sizing(Policy::Lirs, None));
+    assert!(loader.add(&stored, 0));
+    let receiver = Cache::new(sizing(Policy::Lirs, None));
+    receiver.import(&stored, 0);
+    for cache in [loader.finish(), receiver] {
+        let mut held = Vec::new();
+        cache.scan_all(0, |record| {
+            held.push(record.answer.to_vec());
+            Verdict::Keep
+        });
+        assert_eq!(held, [entry(b"\x01h\x01a\x07example\x00")]);
+    }
+    let dangling = entry(b"\x01h\xc0\xff");
+    assert!(!Loader::new(sizing(Policy::Lirs, None)).add(&record(question, &dangling), 0));
+}

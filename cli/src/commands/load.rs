@@ -28,7 +28,7 @@ pub(super) struct Subject {
 /// What the first pass found out about a name.
 #[derive(Clone)]
 pub(super) enum Expected {
-    /// Any of these addresses is right. The list is empty if the name has none.
+    /// The name's addresses, sorted. The list is empty if the name has none.
     Addresses(Vec<Ipv4Addr>),
     /// The name could not be resolved.
     Unknown,
@@ -36,8 +36,12 @@ pub(super) enum Expected {
 
 /// What a server said about a name under load.
 enum Outcome {
+    /// One of its addresses, as a batch gives it.
     Address(Ipv4Addr),
-    NoAddress,
+    /// All of its addresses, sorted.
+    All(Vec<Ipv4Addr>),
+    /// The addresses of a truncated reply.
+    Part(Vec<Ipv4Addr>),
     Failure,
 }
 
@@ -129,8 +133,8 @@ impl Expected {
     pub(super) fn of_batch(result: Result<Ipv4Addr, Code>) -> Self {
         match Outcome::of_batch(result) {
             Outcome::Address(address) => Self::Addresses(vec![address]),
-            Outcome::NoAddress => Self::Addresses(Vec::new()),
-            Outcome::Failure => Self::Unknown,
+            Outcome::All(addresses) => Self::Addresses(addresses),
+            Outcome::Part(_) | Outcome::Failure => Self::Unknown,
         }
     }
 
@@ -140,7 +144,9 @@ impl Expected {
         }
         let records = reply.records.iter().filter(|record| record.rtype == "A");
         let addresses = records.filter_map(|record| record.data.parse().ok());
-        Self::Addresses(addresses.collect())
+        let mut addresses: Vec<_> = addresses.collect();
+        addresses.sort_unstable();
+        Self::Addresses(addresses)
     }
 }
 
@@ -148,7 +154,7 @@ impl Outcome {
     fn of_batch(result: Result<Ipv4Addr, Code>) -> Self {
         match result {
             Ok(address) => Self::Address(address),
-            Err(Code::NoSuchName | Code::NoAddress) => Self::NoAddress,
+            Err(Code::NoSuchName | Code::NoAddress) => Self::All(Vec::new()),
             Err(_) => Self::Failure,
         }
     }
@@ -157,9 +163,10 @@ impl Outcome {
         let Expected::Addresses(addresses) = Expected::of_dns(reply) else {
             return Self::Failure;
         };
-        match addresses.first() {
-            Some(&address) => Self::Address(address),
-            None => Self::NoAddress,
+        if reply.is_truncated {
+            Self::Part(addresses)
+        } else {
+            Self::All(addresses)
         }
     }
 }
@@ -191,9 +198,14 @@ impl Tally {
         };
         match outcome {
             Outcome::Failure => self.failed += 1,
-            Outcome::NoAddress if expected.is_empty() => self.right += 1,
             Outcome::Address(address) if expected.contains(&address) => self.right += 1,
-            Outcome::NoAddress | Outcome::Address(_) => self.wrong += 1,
+            Outcome::All(addresses) if addresses == *expected => self.right += 1,
+            Outcome::Part(addresses)
+                if addresses.iter().all(|address| expected.contains(address)) =>
+            {
+                self.right += 1
+            }
+            Outcome::Address(_) | Outcome::All(_) | Outcome::Part(_) => self.wrong += 1,
         }
     }
 }

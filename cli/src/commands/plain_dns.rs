@@ -15,10 +15,14 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 /// The offset of the header byte that holds the response code (RFC 1035, section 4.1.1).
 const RCODE_AT: usize = 3;
 const RCODE_MASK: u8 = 0x0f;
+/// The offset of the header byte that holds TC, and its bit.
+const TRUNCATED_AT: usize = 2;
+const TRUNCATED: u8 = 0x02;
 
 /// The response code and answer section of a reply.
 pub(super) struct Reply {
     pub(super) rcode: u16,
+    pub(super) is_truncated: bool,
     pub(super) records: Vec<TextRecord>,
 }
 
@@ -26,6 +30,7 @@ impl Reply {
     pub(super) fn parse(message: &[u8]) -> Option<Self> {
         Some(Self {
             rcode: (message.get(RCODE_AT)? & RCODE_MASK).into(),
+            is_truncated: message.get(TRUNCATED_AT)? & TRUNCATED != 0,
             records: dns::answer_section(message)?,
         })
     }

@@ -3,9 +3,11 @@
 use std::time::Instant;
 
 use cluster_tests::dns::{RecordType, ResponseCode};
-use cluster_tests::{Layout, PATIENCE, Query, Reply, Site, Spec, Upstream, address_of, both_ways};
+use cluster_tests::{
+    Layout, PATIENCE, Query, Reply, Site, Spec, Upstream, address_of, every_layout,
+};
 
-both_ways!(
+every_layout!(
     search_list_misses_get_nxdomain_and_hide_no_flood,
     floods_that_meet_no_nxdomain_are_limited,
 );

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use cluster_tests::batch::{NO_ADDRESS, UPSTREAM_FAILED};
 use cluster_tests::dns::{Record, RecordType, cname, name, opaque, record, wire};
-use cluster_tests::{Layout, Query, Upstream, address_of, every_layout};
+use cluster_tests::{Layout, Query, Spec, Upstream, address_of, every_layout};
 
 use crate::support::{NEW, OLD, SHORT, always, batch_value, miss_and_hits, outlive};
 
@@ -38,7 +38,7 @@ fn chains_and_addresses_keep_their_order(layout: Layout) {
     ];
     let held_by = |owner| addresses.map(|address| record(owner, 60, Ipv4Addr::from(address)));
     let upstream = Upstream::start();
-    let site = layout.start(&upstream);
+    let site = layout.start_with(|| Spec::node(&upstream).set("cache.rotate", false));
     let aliased = [
         chain("alias.example", [60; 3]),
         held_by("a.cdn.test").into(),

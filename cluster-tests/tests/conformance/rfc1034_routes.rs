@@ -7,14 +7,15 @@ use cluster_tests::dns::{
     Client, Message, RecordType, ResponseCode, cname, name, opaque, record, soa, wire,
 };
 use cluster_tests::{
-    Address, Layout, Query, Request, Signal, Site, Spec, Transport, Upstream, both_ways, wait_for,
+    Address, Layout, Query, Request, Signal, Site, Spec, Transport, Upstream, every_layout,
+    wait_for,
 };
 
 use crate::support::{
     FORGED, NEW, OLD, always, assert_servfail, batch_value, miss_and_hits, outlive, types,
 };
 
-both_ways!(
+every_layout!(
     a_target_is_resolved_by_its_own_route,
     a_chain_across_routes_is_bounded,
     ad_needs_every_part_and_signatures_stay_with_their_aliases,

@@ -2,7 +2,7 @@
 
 use cluster_tests::batch::UPSTREAM_FAILED;
 use cluster_tests::dns::{RData, RecordType, cname, encode, name, record};
-use cluster_tests::{Action, Layout, Query, Request, Transport, Upstream, every_layout};
+use cluster_tests::{Action, Layout, Query, Request, Spec, Transport, Upstream, every_layout};
 use hickory_proto::rr::rdata::MX;
 
 use crate::support::{
@@ -102,7 +102,7 @@ fn what_fitted_512_bytes_upstream_fits_here(layout: Layout) {
         })),
     };
     let upstream = Upstream::scripted(script);
-    let site = layout.start(&upstream);
+    let site = layout.start_with(|| Spec::node(&upstream).set("cache.rotate", false));
     for (label, rtype) in [
         ("addresses", RecordType::A),
         ("alias", RecordType::A),

@@ -61,10 +61,9 @@ fn expired_data_is_fetched_again(layout: Layout) {
     let site = layout.start(&upstream);
     let client = site.udp();
     assert!((0..40).all(|_| client.resolve("popular.example") == OLD));
-    assert_eq!(
-        client.ask(&Query::a("uneven.example")).addresses(),
-        [OLD, NEW]
-    );
+    let mut uneven = client.ask(&Query::a("uneven.example")).addresses();
+    uneven.sort_unstable();
+    assert_eq!(uneven, [OLD, NEW]);
     assert_eq!(batch_value(&site, "batch.example"), OLD);
     upstream.script(always(NEW, 60));
     outlive(SHORT);

@@ -6,13 +6,13 @@ use cluster_tests::batch::NO_SUCH_NAME;
 use cluster_tests::dns::RecordType::{A, AAAA, MX, PTR, SOA, SVCB};
 use cluster_tests::dns::ResponseCode::{NXDomain, NoError};
 use cluster_tests::dns::{Name, cname, record};
-use cluster_tests::{Cluster, Layout, Query, Spec, Upstream, both_ways, wait_for};
+use cluster_tests::{Cluster, Layout, Query, Spec, Upstream, every_layout, wait_for};
 
 use crate::support::{
     FORGED, NEW, OLD, always, assert_servfail, batch_value, miss_and_hits, types,
 };
 
-both_ways!(
+every_layout!(
     special_names_are_answered_here,
     forward_and_local_data_come_first
 );

@@ -5,12 +5,12 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use cluster_tests::dns::{RecordType, names};
-use cluster_tests::{Layout, Query, address_of, both_ways, wait_for};
+use cluster_tests::{Layout, Query, address_of, every_layout, wait_for};
 
 use crate::stream_upstream::{Act, Protocol, StreamUpstream, for_each};
 use crate::support::assert_servfail;
 
-both_ways!(
+every_layout!(
     goaway_fails_no_query,
     unanswered_streams_hold_up_no_other_name,
     age_is_taken_off_the_ttls,

@@ -2,11 +2,11 @@
 
 use cluster_tests::batch::UPSTREAM_FAILED;
 use cluster_tests::dns::ResponseCode;
-use cluster_tests::{Layout, Process, Query, Site, Spec, Upstream, both_ways, wait_for};
+use cluster_tests::{Layout, Process, Query, Site, Spec, Upstream, every_layout, wait_for};
 
 use crate::support::{OLD, always, assert_servfail, batch_value, outlive};
 
-both_ways!(a_zone_limits_its_stale_answers);
+every_layout!(a_zone_limits_its_stale_answers);
 
 fn a_zone_limits_its_stale_answers(layout: Layout) {
     let upstream = Upstream::scripted(always(OLD, 1));

@@ -8,13 +8,13 @@ use std::time::Duration;
 
 use cluster_tests::dns::names;
 use cluster_tests::{
-    Address, Certs, Layout, Query, Reply, Spec, address_of, binary, both_ways, run,
+    Address, Certs, Layout, Query, Reply, Spec, address_of, binary, every_layout, run,
 };
 
 use crate::stream_upstream::{Act, PORT, Protocol, StreamUpstream, for_each};
 use crate::support::assert_servfail;
 
-both_ways!(
+every_layout!(
     a_silently_dropped_connection_is_replaced,
     replies_ahead_of_a_reset_are_delivered_and_the_rest_sent_again,
     a_connections_error_is_not_cached,

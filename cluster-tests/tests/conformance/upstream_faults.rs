@@ -9,14 +9,16 @@ use std::time::Duration;
 use std::{env, thread};
 
 use cluster_tests::dns::names;
-use cluster_tests::{Action, Layout, Process, Request, Transport, Upstream, both_ways, wait_for};
+use cluster_tests::{
+    Action, Layout, Process, Request, Transport, Upstream, every_layout, wait_for,
+};
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 
 use crate::stream_upstream::{Act, Protocol, StreamUpstream, for_each};
 
-both_ways!(no_query_fails_that_a_retry_could_answer);
+every_layout!(no_query_fails_that_a_retry_could_answer);
 
 const ROUNDS: usize = 6;
 const NAMES: usize = 20;

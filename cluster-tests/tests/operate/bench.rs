@@ -60,6 +60,36 @@ fn one_wrong_name_is_caught_by_a_reference() {
     }
 }
 
+#[test]
+fn addresses_are_compared_as_sets() {
+    let pool = |count: u8| {
+        Upstream::scripted(move |request| {
+            request.answer(
+                (0..count)
+                    .map(|index| request.record(300, std::net::Ipv4Addr::new(192, 0, 2, index))),
+            )
+        })
+    };
+    // The larger pool does not fit a datagram.
+    for count in [4, 100] {
+        let upstream = pool(count);
+        let node = Spec::node(&upstream).start();
+        for protocol in ["dns", "batch"] {
+            bench(
+                &node,
+                protocol,
+                &["--reference", &upstream.addr().to_string()],
+            )
+            .success();
+        }
+    }
+    let smaller = pool(4);
+    let larger = pool(5);
+    let node = Spec::node(&smaller).start();
+    let error = bench(&node, "dns", &["--reference", &larger.addr().to_string()]).failure();
+    assert!(error.contains("differ from the reference"), "{error}");
+}
+
 fn bench(node: &Process, protocol: &str, more: &[&str]) -> Output {
     let list = node.write("names", names(20, "example").join("\n"));
     let target = match protocol {

@@ -6,10 +6,10 @@ use std::process::Command;
 
 use cluster_tests::dns::names;
 use cluster_tests::{
-    Address, Certs, Layout, Load, PATIENCE, Running, Signal, Spec, Upstream, both_ways,
+    Address, Certs, Layout, Load, PATIENCE, Running, Signal, Spec, Upstream, every_layout,
 };
 
-both_ways!(
+every_layout!(
     #[ignore = "needs unbound"]
     unbound_restarts_fail_no_query,
     #[ignore = "needs dnsdist"]

@@ -18,6 +18,7 @@ fn node() -> Spec {
     Spec::bare_node()
         .upstream(UPSTREAM)
         .config(views)
+        .set("cache.rotate", false)
         .name("kept")
         .state_dir()
 }

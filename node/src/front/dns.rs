@@ -92,7 +92,9 @@ fn reply(
         return responder.send_entry(entry);
     }
     responder.send_reusable(outcome.reuse(), |out| {
-        outcome.finish().write(out, query, transport)
+        outcome
+            .finish()
+            .write(out, query, transport, settings.order)
     });
 }
 
@@ -122,7 +124,10 @@ mod tests {
         const HITS: usize = 40;
         let question = question("www.example");
         let pipeline = pipeline(&config());
-        let fresh = address_answer(&question, 300);
+        let mut fresh = address_answer(&question, 300);
+        // A second address in the same /24 makes the replies rotate.
+        fresh.bytes[1] += 1;
+        fresh.bytes.push(2);
         let key = Key::new(ViewId::default(), &question);
         pipeline
             .store

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use shardns_cache::{Lifetime, ViewId};
-use shardns_proto::dns::{Answer, CLASS_IN, Question};
+use shardns_proto::dns::{Answer, CLASS_IN, Order, Question};
 use shardns_proto::link::{Entry, EntryKind};
 use shardns_server::clock::Now;
 
@@ -15,6 +15,7 @@ use crate::settings::Settings;
 pub(crate) struct EntryTerms {
     scope: u8,
     refresh: bool,
+    order: Order,
     view: ViewId,
     /// It is in milliseconds and rounded up, so that no entry gains time.
     arrival: i64,
@@ -28,6 +29,7 @@ impl EntryTerms {
         settings.allows(client).then(|| Self {
             scope: settings.scope(client),
             refresh: settings.refresh,
+            order: settings.order,
             view: settings.view_of(client),
             arrival: arrival.micros().div_ceil(1000) as i64,
         })
@@ -51,6 +53,7 @@ impl EntryTerms {
             index: 0,
             scope: self.scope,
             kind: EntryKind::Expiring,
+            order: self.order,
             ttl: 0,
             expires_in: 0,
             stale_for: 0,

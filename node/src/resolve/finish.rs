@@ -2,7 +2,8 @@
 
 use shardns_proto::batch::{Code, Item};
 use shardns_proto::dns::{
-    self, Answer, Authority, Extended, Query, Question, TextRecord, Transport, Ttl, rcode,
+    self, Answer, Authority, Extended, Order, Presentation, Query, Question, TextRecord, Transport,
+    Ttl, rcode,
 };
 use shardns_server::Reuse;
 
@@ -80,7 +81,13 @@ impl Outcome {
 impl Finished<'_> {
     /// Appends the DNS reply to `query`.
     #[inline]
-    pub(crate) fn write(&self, out: &mut Vec<u8>, query: &Query<'_>, transport: Transport) {
+    pub(crate) fn write(
+        &self,
+        out: &mut Vec<u8>,
+        query: &Query<'_>,
+        transport: Transport,
+        order: Order,
+    ) {
         match *self {
             Self::Answer {
                 ref answer,
@@ -88,7 +95,13 @@ impl Finished<'_> {
                 note,
                 authority,
             } => {
-                dns::write_reply(out, query, transport, answer, ttl, note, authority);
+                let presentation = Presentation {
+                    ttl,
+                    extended: note,
+                    authority,
+                    order,
+                };
+                dns::write_reply(out, query, transport, answer, presentation);
             }
             Self::Error { rcode, why } => dns::write_empty(out, query, rcode, Some(why)),
         }

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use anyhow::Context;
 use ipnet::IpNet;
 use shardns_cache::{MAX_TTL, Millis, Record, ViewId};
-use shardns_proto::dns::{Answer, Name, Question, rtype};
+use shardns_proto::dns::{Answer, Name, Order, Question, rtype};
 use shardns_server::clock::Now;
 use shardns_server::config::Config;
 
@@ -50,6 +50,8 @@ pub(crate) struct Settings {
     pub(crate) local: Local,
     /// Whether an address query for a name that no host can have gets NXDOMAIN.
     pub(crate) filter_hostnames: bool,
+    /// The order in which replies give addresses.
+    pub(crate) order: Order,
     /// Whether popular entries are fetched again before they expire.
     pub(crate) refresh: bool,
     /// Whether an expired answer is given when the upstreams fail.
@@ -133,6 +135,11 @@ impl Settings {
             trust,
             local,
             filter_hostnames: config.filter.invalid_hostnames,
+            order: if config.cache.rotate {
+                Order::Rotated
+            } else {
+                Order::Stored
+            },
             refresh: config.cache.refresh,
             serve_stale: config.cache.serve_stale,
             max_stale,

@@ -67,6 +67,7 @@ pub(super) fn digest(config: &Config, default_upstreams: Source, local: &Local) 
         fingerprint::of(config),
         default_upstreams.to_wire(),
         config.cache.refresh.into(),
+        config.cache.rotate.into(),
         local.digest(),
     ];
     xxh3_64(parts.map(u64::to_be_bytes).as_flattened())
@@ -146,6 +147,7 @@ mod tests {
             "{upstreams: ['127.0.0.1:9']}",
             "{allow: [10.0.0.0/8]}",
             "{cache: {refresh: false}}",
+            "{cache: {rotate: false}}",
             "{cache: {max_ttl: 7s}}",
             "{local: {hosts_ttl: 7s}}",
         ] {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use shardns_cluster::Member;
-use shardns_proto::dns::{self, Query, Transport, rcode};
+use shardns_proto::dns::{self, Order, Query, Transport, rcode};
 use shardns_proto::link::{Frame, Use};
 use shardns_server::LinkTerms;
 use shardns_server::clock::Now;
@@ -238,7 +238,9 @@ impl Asker {
             message: &[],
         }
         .write_with(&mut bytes, |out| match outcome {
-            Some(outcome) => outcome.finish().write(out, &query, Transport::Udp),
+            Some(outcome) => outcome
+                .finish()
+                .write(out, &query, Transport::Udp, Order::Stored),
             None => dns::write_empty(out, &query, rcode::SERVFAIL, None),
         });
         network.send(self.connection, Toward::Client, Payload::Bytes(bytes));

@@ -267,6 +267,15 @@ impl<'a> Answer<'a> {
         }
     }
 
+    /// The name and the records where a message has them, as the entry's pointers expect. All other bytes are 0.
+    pub(super) fn to_message(self, question: &Question, ttl: Ttl) -> Vec<u8> {
+        let mut bytes = vec![0; HEADER];
+        bytes.extend_from_slice(question.name.wire());
+        bytes.resize(question.end(), 0);
+        self.write(&mut bytes, ttl);
+        bytes
+    }
+
     /// The length on the wire of the first `records` records, which must include the whole answer section.
     pub(super) fn wire_len_of(&self, records: usize) -> Option<usize> {
         let others = records.checked_sub(self.run.count)?;
@@ -278,6 +287,16 @@ impl<'a> Answer<'a> {
             None => 0,
         };
         Some(end + self.run.count * A_RECORD)
+    }
+
+    /// The type and the data of each record outside the run.
+    pub(super) fn other_records(&self) -> impl Iterator<Item = (u16, &'a [u8])> {
+        self.ttls().filter_map(|at| {
+            let rtype = be16(self.body, at.checked_sub(TYPE_AND_CLASS)?)?;
+            let length = be16(self.body, at + TTL_LEN)?;
+            let data = self.body.get(at + TTL_AND_LENGTH..)?.get(..length.into())?;
+            Some((rtype, data))
+        })
     }
 
     /// The offset of each TTL in the body.

@@ -11,7 +11,10 @@ const MAX_TARGETS: usize = 512;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Compression {
     Allowed,
+    /// It may not, but later names may point into it.
     Forbidden,
+    /// Nor may a later name point into it, since it stands in data that is otherwise copied unread.
+    Opaque,
 }
 
 /// A name that later names may point to.
@@ -55,8 +58,11 @@ impl<'a> Compressor<'a> {
         self.base + self.out.len()
     }
 
-    /// Appends `name`, which is in wire format. Later names may point into it even if it is not compressed itself.
+    /// Appends `name`, which is in wire format.
     pub(super) fn name(&mut self, mut name: &'a [u8], compression: Compression) {
+        if compression == Compression::Opaque {
+            return self.out.extend_from_slice(name);
+        }
         while name[0] > 0 {
             let known = self
                 .targets

@@ -9,6 +9,7 @@ mod query;
 mod record;
 mod reply;
 mod response;
+mod rotate;
 mod text;
 mod wire;
 
@@ -18,8 +19,11 @@ pub use edns::{Edns, Extended};
 pub use name::{Name, NameError};
 pub use query::{Parsed, Query, Question, Rejection, Transport};
 pub use record::BadResponse;
-pub use reply::{Authority, lower_ttls, plain_reply, write_any, write_empty, write_reply};
-pub use response::{Fresh, Response, TtlBounds};
+pub use reply::{
+    Authority, Presentation, lower_ttls, plain_reply, write_any, write_empty, write_reply,
+};
+pub use response::{Fresh, Response, TtlBounds, expand_names};
+pub use rotate::Order;
 pub use text::{
     TextRecord, answer_records, answer_section, describe, parse_type, rcode_name, type_name,
 };

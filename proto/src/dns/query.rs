@@ -72,6 +72,12 @@ impl Question {
     pub(super) fn end(&self) -> usize {
         HEADER + self.name.wire().len() + TYPE_AND_CLASS
     }
+
+    /// Whether it asks for A or AAAA records of the Internet class.
+    #[inline]
+    pub(super) fn wants_addresses(&self) -> bool {
+        self.class == CLASS_IN && matches!(self.rtype, rtype::A | rtype::AAAA)
+    }
 }
 
 /// A query that deserves an answer.

@@ -6,7 +6,7 @@ use hickory_proto::serialize::binary::{BinDecodable, BinDecoder, DecodeError};
 
 use super::compress::Compression;
 use super::query::Question;
-use super::wire::{CLASS_IN, POINTER_LEN, TO_QUESTION, rtype};
+use super::wire::{CLASS_IN, POINTER, POINTER_LEN, TO_QUESTION, rtype};
 
 // The other types whose data may hold compressed names.
 const NS: u16 = 2;
@@ -21,12 +21,16 @@ const MX: u16 = 15;
 const RP: u16 = 17;
 const AFSDB: u16 = 18;
 const RT: u16 = 21;
+const NSAP_PTR: u16 = 23;
 const SIG: u16 = 24;
 const PX: u16 = 26;
 const NXT: u16 = 30;
 const SRV: u16 = 33;
 const NAPTR: u16 = 35;
 const KX: u16 = 36;
+const SVCB: u16 = 64;
+const HTTPS: u16 = 65;
+const LP: u16 = 107;
 
 /// Why a message is not the response that was awaited.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -64,6 +68,18 @@ pub(super) struct Record<'a> {
     pub(super) head: &'a [u8],
     pub(super) names: [Option<DataName>; 2],
     pub(super) tail: &'a [u8],
+}
+
+impl Record<'_> {
+    /// Whether it is the signature of records of type `covered`.
+    pub(super) fn signs(&self, covered: u16) -> bool {
+        let start = if self.head.is_empty() {
+            self.tail
+        } else {
+            self.head
+        };
+        self.rtype == rtype::RRSIG && start.starts_with(&covered.to_be_bytes())
+    }
 }
 
 /// A name within a record's data.
@@ -132,18 +148,9 @@ pub(super) fn read_record<'a>(
     let head = decoder.read_slice(layout.head)?.unverified();
     let mut inner = [None, None];
     for slot in &mut inner[..layout.names] {
-        let start = decoder.index();
-        let name = names.read(decoder, message)?;
-        // Only the types of RFC 1035 may be compressed (RFC 3597 4). Others stay as the upstream sent them.
-        let came_compressed = decoder.index() - start < name.len();
-        let compression = if rtype <= MX || came_compressed {
-            Compression::Allowed
-        } else {
-            Compression::Forbidden
-        };
         *slot = Some(DataName {
-            range: name,
-            compression,
+            range: names.read(decoder, message)?,
+            compression: compression(rtype),
         });
     }
     let left = end
@@ -163,6 +170,50 @@ pub(super) fn read_record<'a>(
         names: inner,
         tail,
     })
+}
+
+/// Whether a name in a record's data is compressed although its type forbids that.
+pub(super) fn has_forbidden_pointer(rtype: u16, data: &[u8]) -> bool {
+    compression(rtype) != Compression::Allowed
+        && layout(rtype, CLASS_IN, data)
+            .is_some_and(|layout| has_pointer(data, layout.head, layout.names))
+}
+
+/// Only the types of RFC 1035 may have their names compressed (RFC 3597 4).
+fn compression(rtype: u16) -> Compression {
+    if rtype <= MX {
+        Compression::Allowed
+    } else if opaque_name_at(rtype).is_some() {
+        Compression::Opaque
+    } else {
+        Compression::Forbidden
+    }
+}
+
+/// The offset of the name in a type that no server should ever have compressed. Such data is read only if one has,
+/// since the pointer would lead elsewhere in a reply.
+fn opaque_name_at(rtype: u16) -> Option<usize> {
+    match rtype {
+        NSAP_PTR | rtype::NSEC => Some(0),
+        SVCB | HTTPS | LP => Some(2),
+        rtype::RRSIG => Some(18),
+        _ => None,
+    }
+}
+
+/// Whether one of the `names` names that start at `at` ends in a pointer.
+fn has_pointer(data: &[u8], mut at: usize, mut names: usize) -> bool {
+    while names > 0
+        && let Some(&length) = data.get(at)
+    {
+        match length {
+            POINTER.. => return true,
+            0 => names -= 1,
+            _ => {}
+        }
+        at += 1 + usize::from(length);
+    }
+    false
 }
 
 /// Where a type's data may hold compressed names (RFC 3597 4).
@@ -205,6 +256,9 @@ fn layout(rtype: u16, class: u16, data: &[u8]) -> Option<Layout> {
             }
             fixed(head, 1, 0)
         }
-        _ => open_ended(0, 0),
+        _ => match opaque_name_at(rtype) {
+            Some(head) if has_pointer(data, head, 1) => open_ended(head, 1),
+            _ => open_ended(0, 0),
+        },
     })
 }

@@ -3,9 +3,10 @@
 use super::answer::{Answer, Ttl};
 use super::edns::{Edns, Extended, opt_len, write_opt};
 use super::query::{Query, Question, Transport};
+use super::rotate::{Order, rotate};
 use super::wire::{
-    ADDITIONALS_AT, ANSWERS_AT, AUTHORITIES_AT, Counts, HEADER, POINTER, POINTER_LEN,
-    RECORD_FIELDS, TO_QUESTION, TTL_LEN, TYPE_AND_CLASS, flag, put16, rcode, rtype,
+    ADDITIONALS_AT, ANSWERS_AT, AUTHORITIES_AT, Counts, HEADER, RECORD_FIELDS, TO_QUESTION,
+    TTL_LEN, TYPE_AND_CLASS, flag, put16, rcode, record_end, rtype, skip_name,
 };
 use crate::{be16, be32};
 
@@ -16,6 +17,19 @@ pub enum Authority {
     Upstream,
     /// Data that this server holds itself, for which it sets AA.
     Local,
+}
+
+/// What a reply shows besides the records of its entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Presentation {
+    /// The TTLs of the records.
+    pub ttl: Ttl,
+    /// The extended error, for a client that speaks EDNS.
+    pub extended: Option<Extended>,
+    /// Whose data it is.
+    pub authority: Authority,
+    /// The order of the addresses.
+    pub order: Order,
 }
 
 /// The leading records of an answer that fit into a reply.
@@ -31,10 +45,14 @@ pub fn write_reply(
     query: &Query<'_>,
     transport: Transport,
     answer: &Answer<'_>,
-    ttl: Ttl,
-    extended: Option<Extended>,
-    authority: Authority,
+    presentation: Presentation,
 ) {
+    let Presentation {
+        ttl,
+        extended,
+        authority,
+        order,
+    } = presentation;
     let opt = if query.edns.is_some() {
         opt_len(extended)
     } else {
@@ -55,15 +73,28 @@ pub fn write_reply(
         }),
         _ => trim(query, answer, room),
     };
-    match fitted {
-        Some(Fit { counts, len }) => {
-            write_head(out, query, flags, counts);
-            let end = out.len() + len;
-            answer.write(out, ttl);
-            out.truncate(end);
-        }
+    let start = out.len();
+    match &fitted {
+        Some(fit) => write_head(out, query, flags, fit.counts),
         None => write_head(out, query, flags | flag::TC, Counts::default()),
     }
+    let records_at = out.len();
+    answer.write(out, ttl);
+    let answers = answer.counts.answers;
+    // This comes before the cut, so that truncated replies give every address in turn.
+    if order == Order::Rotated && answers > 1 && query.question.wants_addresses() {
+        rotate(&mut out[records_at..], answers, query.question.rtype);
+    }
+    let len = match fitted {
+        Some(fit) => fit.len,
+        None => {
+            let fit = leading_answers(&out[records_at..], answers, room);
+            out[start + ANSWERS_AT..start + AUTHORITIES_AT]
+                .copy_from_slice(&fit.counts.answers.to_be_bytes());
+            fit.len
+        }
+    };
+    out.truncate(records_at + len);
     write_tail(out, query, extended);
 }
 
@@ -78,15 +109,13 @@ pub fn plain_reply(question: &Question, answer: &Answer<'_>, ttl: Ttl) -> Vec<u8
         edns: None,
     };
     let mut reply = Vec::new();
-    write_reply(
-        &mut reply,
-        &query,
-        Transport::Stream,
-        answer,
+    let presentation = Presentation {
         ttl,
-        None,
-        Authority::Upstream,
-    );
+        extended: None,
+        authority: Authority::Upstream,
+        order: Order::Stored,
+    };
+    write_reply(&mut reply, &query, Transport::Stream, answer, presentation);
     reply
 }
 
@@ -117,6 +146,24 @@ fn trim(query: &Query<'_>, answer: &Answer<'_>, room: usize) -> Option<Fit> {
 fn fit(answer: &Answer<'_>, counts: Counts, room: usize) -> Option<Fit> {
     let len = answer.wire_len_of(counts.total())?;
     (len > 0 && len <= room).then_some(Fit { counts, len })
+}
+
+/// The whole records that fit into `room`, of the first `answers` in `records`. They go with TC, for the clients
+/// that cannot ask again over TCP (RFC 2181 9).
+#[cold]
+fn leading_answers(records: &[u8], answers: u16, room: usize) -> Fit {
+    let mut fit = Fit {
+        counts: Counts::default(),
+        len: 0,
+    };
+    while fit.counts.answers < answers
+        && let Some(end) = record_end(records, fit.len)
+        && end <= room.min(records.len())
+    {
+        fit.counts.answers += 1;
+        fit.len = end;
+    }
+    fit
 }
 
 /// Appends a reply without records.
@@ -162,17 +209,6 @@ pub fn lower_ttls(reply: &mut [u8], seconds: u32) -> Option<()> {
         at += RECORD_FIELDS + usize::from(be16(reply, ttl_at + TTL_LEN)?);
     }
     Some(())
-}
-
-/// The offset just past the name that starts at `at`.
-fn skip_name(reply: &[u8], mut at: usize) -> Option<usize> {
-    loop {
-        match *reply.get(at)? {
-            0 => return Some(at + 1),
-            POINTER.. => return Some(at + POINTER_LEN),
-            len => at += 1 + usize::from(len),
-        }
-    }
 }
 
 /// Appends the header and the question.

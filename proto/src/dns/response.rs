@@ -3,12 +3,14 @@
 //! hickory-proto decodes the message and its names. Record data is otherwise copied and never interpreted, so that
 //! types it does not know, or would normalise, reach the client unchanged.
 
+use std::borrow::Cow;
+
 use hickory_proto::serialize::binary::BinDecoder;
 
-use super::answer;
+use super::answer::{self, Answer, Ttl};
 use super::compress::{Compression, Compressor};
 use super::query::{self, Question};
-use super::record::{BadResponse, Names, Record, Section, read_record};
+use super::record::{BadResponse, Names, Record, Section, has_forbidden_pointer, read_record};
 use super::wire::{
     ADDITIONALS_AT, ANSWERS_AT, AUTHORITIES_AT, CLASS_IN, Counts, FLAGS_AT, HEADER, QUESTIONS_AT,
     TTL_AND_LENGTH, TTL_LEN, flag, put16, rcode, rtype,
@@ -49,7 +51,7 @@ pub enum Response {
 /// An answer in the entry format.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Fresh {
-    /// The entry, which [`Answer::parse`](super::Answer::parse) reads.
+    /// The entry, which [`Answer::parse`] reads.
     pub bytes: Vec<u8>,
     /// How many seconds the entry may be cached. With 0 it serves only the clients that are waiting for it.
     pub ttl: u32,
@@ -82,11 +84,11 @@ impl Response {
         let word = |at| be16(message, at).ok_or(BadResponse::Malformed);
         let flags = word(FLAGS_AT)?;
         let questions = word(QUESTIONS_AT)?;
-        let sections = [
-            (Section::Answer, word(ANSWERS_AT)?),
-            (Section::Authority, word(AUTHORITIES_AT)?),
-            (Section::Additional, word(ADDITIONALS_AT)?),
-        ];
+        let counts = Counts {
+            answers: word(ANSWERS_AT)?,
+            authorities: word(AUTHORITIES_AT)?,
+            additionals: word(ADDITIONALS_AT)?,
+        };
         if flags & (flag::QR | flag::OPCODE) != flag::QR {
             return Err(BadResponse::Mismatch);
         }
@@ -110,14 +112,7 @@ impl Response {
             return Ok(Self::Truncated);
         }
         let mut names = Names::new(question);
-        let mut decoder = BinDecoder::new(message);
-        decoder.read_slice(question.end())?;
-        let mut records = Vec::new();
-        for (section, count) in sections {
-            for _ in 0..count {
-                records.push(read_record(&mut decoder, message, section, &mut names)?);
-            }
-        }
+        let mut records = read_records(message, question, counts, &mut names)?;
         // The first byte of the OPT record's TTL holds the upper bits of the response code (RFC 6891 6.1.3).
         let upper_bits = records
             .iter()
@@ -139,7 +134,53 @@ impl Response {
     }
 }
 
-/// Drops the records that a client must not get, and says whether the rest hold data of the type that was asked.
+/// Gives an entry from another node or a snapshot with names compressed only where RFC 3597 4 allows. The entry
+/// format admits pointers in the data of other types, and some versions store them.
+pub fn expand_names<'a>(
+    question: &Question,
+    answer: &Answer<'a>,
+) -> Result<Cow<'a, [u8]>, BadResponse> {
+    if !answer
+        .other_records()
+        .any(|(rtype, data)| has_forbidden_pointer(rtype, data))
+    {
+        return Ok(Cow::Borrowed(answer.bytes()));
+    }
+    let message = answer.to_message(question, Ttl::Aged(0));
+    if message.len() > usize::from(u16::MAX) {
+        return Err(BadResponse::Malformed);
+    }
+    let mut names = Names::new(question);
+    let records = read_records(&message, question, answer.counts, &mut names)?;
+    let flags = if answer.is_authentic() { flag::AD } else { 0 };
+    write(&records, &names, answer.rcode(), flags).map(Cow::Owned)
+}
+
+/// Reads the records that follow `question` in `message`.
+fn read_records<'a>(
+    message: &'a [u8],
+    question: &Question,
+    counts: Counts,
+    names: &mut Names,
+) -> Result<Vec<Record<'a>>, BadResponse> {
+    let sections = [
+        (Section::Answer, counts.answers),
+        (Section::Authority, counts.authorities),
+        (Section::Additional, counts.additionals),
+    ];
+    let mut decoder = BinDecoder::new(message);
+    decoder.read_slice(question.end())?;
+    let mut records = Vec::new();
+    for (section, count) in sections {
+        for _ in 0..count {
+            records.push(read_record(&mut decoder, message, section, names)?);
+        }
+    }
+    Ok(records)
+}
+
+/// Drops the records that a client must not get, gathers the addresses, and says whether there is data of the type
+/// that was asked.
 fn select(records: &mut Vec<Record<'_>>, names: &Names, question: &Question) -> Content {
     let owns =
         |record: &Record<'_>, name: &[u8]| names.get(&record.owner).eq_ignore_ascii_case(name);
@@ -165,8 +206,7 @@ fn select(records: &mut Vec<Record<'_>>, names: &Names, question: &Question) -> 
             return false;
         }
         let mut chain = aliases.iter().chain([&last]);
-        let redirects = record.rtype == rtype::DNAME
-            || record.rtype == rtype::RRSIG && record.tail.starts_with(&rtype::DNAME.to_be_bytes());
+        let redirects = record.rtype == rtype::DNAME || record.signs(rtype::DNAME);
         match record.section {
             Section::Answer if redirects => {
                 chain.any(|name| ends_with(name, names.get(&record.owner)))
@@ -182,6 +222,17 @@ fn select(records: &mut Vec<Record<'_>>, names: &Names, question: &Question) -> 
     let has_data = records
         .iter()
         .any(|record| asked(record) && (owns(record, last) || owns(record, question.name.wire())));
+    let is_address = |record: &Record<'_>| asked(record) && owns(record, last);
+    if question.wants_addresses() && records.iter().filter(|r| is_address(r)).count() > 1 {
+        // Addresses can be rotated only if they stand together, behind the aliases that lead to them.
+        records.sort_by_key(|record| {
+            (
+                !in_answer(record),
+                owns(record, last) && in_answer(record),
+                !is_address(record),
+            )
+        });
+    }
     if has_data {
         Content::Data
     } else {

@@ -45,11 +45,7 @@ pub fn answer_records(
     answer: &Answer<'_>,
     ttl: Ttl,
 ) -> Option<Vec<TextRecord>> {
-    // The entry's compression pointers count on the name and the records standing where a message has them.
-    let mut bytes = vec![0; HEADER];
-    bytes.extend_from_slice(question.name.wire());
-    bytes.resize(question.end(), 0);
-    answer.write(&mut bytes, ttl);
+    let bytes = answer.to_message(question, ttl);
     let mut decoder = BinDecoder::new(&bytes);
     decoder.read_slice(question.end()).ok()?;
     (0..answer.counts.answers)

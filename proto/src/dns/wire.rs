@@ -1,5 +1,7 @@
 //! The numbers and sizes of the DNS wire format.
 
+use crate::be16;
+
 /// The length of a message's header.
 pub const HEADER: usize = 12;
 /// The EDNS size that we offer and honour. It avoids fragments on nearly every path (DNS Flag Day 2020).
@@ -129,4 +131,23 @@ impl Counts {
 #[inline]
 pub(super) fn put16(out: &mut Vec<u8>, value: u16) {
     out.extend_from_slice(&value.to_be_bytes());
+}
+
+/// The offset just past the name that starts at `at`.
+#[inline]
+pub(super) fn skip_name(bytes: &[u8], mut at: usize) -> Option<usize> {
+    loop {
+        match *bytes.get(at)? {
+            0 => return Some(at + 1),
+            POINTER.. => return Some(at + POINTER_LEN),
+            len => at += 1 + usize::from(len),
+        }
+    }
+}
+
+/// The offset just past the record that starts at `at`, which may lie beyond `bytes`.
+#[inline]
+pub(super) fn record_end(bytes: &[u8], at: usize) -> Option<usize> {
+    let data_at = skip_name(bytes, at)? + RECORD_FIELDS;
+    Some(data_at + usize::from(be16(bytes, data_at - size_of::<u16>())?))
 }

@@ -86,6 +86,7 @@ pub(crate) fn entry(bytes: &[u8]) {
         return;
     };
     let _ = (batch::Item::from(&answer), answer.proves_name());
+    let _ = dns::expand_names(&Question::new(Name::ROOT, 1), &answer);
     for (edns, transport, limit) in [
         (false, Transport::Udp, 512),
         (true, Transport::Udp, 1232),
@@ -103,9 +104,12 @@ pub(crate) fn entry(bytes: &[u8]) {
             &query,
             transport,
             &answer,
-            Ttl::Fixed(30),
-            Some(Extended::STALE),
-            dns::Authority::Upstream,
+            dns::Presentation {
+                ttl: Ttl::Fixed(30),
+                extended: Some(Extended::STALE),
+                authority: dns::Authority::Upstream,
+                order: dns::Order::Rotated,
+            },
         );
         let reply = out
             .strip_prefix(b"earlier\0\x09")

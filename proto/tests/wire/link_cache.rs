@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use rand::RngExt;
 use rand::rngs::SmallRng;
-use shardns_proto::dns::{Name, Question};
+use shardns_proto::dns::{Name, Order, Question};
 use shardns_proto::grpc::control::Message;
 use shardns_proto::grpc::{Inquiry, LocalNames, RouterHello, Rules};
 use shardns_proto::link::{self, Entry, EntryKind, Frame, Use};
@@ -23,6 +23,7 @@ fn entries_survive_the_wire_and_wait_for_their_last_byte() {
             index: rng.random(),
             scope: rng.random_range(0..=128),
             kind: kinds[rng.random_range(0..kinds.len())],
+            order: [Order::Stored, Order::Rotated][rng.random_range(0..2)],
             ttl: rng.random(),
             expires_in: rng.random(),
             stale_for: rng.random(),

@@ -55,9 +55,12 @@ fn reply_to(query: &Message, entry: &Fresh, transport: Transport, ttl: Ttl) -> V
         &Query::reread(&bytes).unwrap(),
         transport,
         &answer,
-        ttl,
-        extended,
-        dns::Authority::Upstream,
+        dns::Presentation {
+            ttl,
+            extended,
+            authority: dns::Authority::Upstream,
+            order: dns::Order::Stored,
+        },
     );
     out.split_off(3)
 }
@@ -163,7 +166,8 @@ fn a_datagram_fits_and_has_every_answer_or_says_tc() {
         let reply = Message::from_vec(&datagram).unwrap();
         assert_eq!(reply.edns.is_some(), exchange.query.edns.is_some());
         if reply.metadata.truncation {
-            return assert_eq!(reply.all_sections().count(), 0);
+            assert!(exchange.response.answers.starts_with(&reply.answers));
+            return assert_eq!(reply.all_sections().count(), reply.answers.len());
         }
         assert_eq!(reply.answers, exchange.response.answers);
         assert!(reply.authorities == exchange.response.authorities || !exchange.is_denial());

@@ -3,7 +3,9 @@
 use parking_lot::{Mutex, MutexGuard};
 use shardns_cluster::Scope;
 use shardns_proto::batch::Item;
-use shardns_proto::dns::{self, Answer, Authority, Extended, Name, Query, Transport, Ttl};
+use shardns_proto::dns::{
+    self, Answer, Authority, Extended, Name, Order, Presentation, Query, Transport, Ttl,
+};
 use shardns_proto::grpc::CachedEntry;
 use shardns_proto::link::{Entry, EntryKind};
 use shardns_server::clock::Now;
@@ -38,6 +40,7 @@ pub(crate) struct Held<'a> {
     answer: Answer<'a>,
     ttl: Ttl,
     authority: Authority,
+    order: Order,
     pub(crate) is_stale: bool,
 }
 
@@ -46,19 +49,24 @@ impl<'a> Held<'a> {
     pub(crate) fn arrived(entry: &Entry<'a>, asked: Now, now: Now) -> Option<Self> {
         let answer = Answer::parse(entry.answer)?;
         if entry.ttl == 0 {
-            return Some(Self::new(answer, entry.kind, 0));
+            return Some(Self::new(answer, entry.kind, entry.order, 0));
         }
         let expires = asked.millis().saturating_add(entry.expires_in);
-        Some(Self::new(answer, entry.kind, age(expires, entry.ttl, now)))
+        Some(Self::new(
+            answer,
+            entry.kind,
+            entry.order,
+            age(expires, entry.ttl, now),
+        ))
     }
 
     /// An answer that an upstream has just given.
     pub(crate) fn fetched(answer: Answer<'a>) -> Self {
-        Self::new(answer, EntryKind::Expiring, 0)
+        Self::new(answer, EntryKind::Expiring, Order::Stored, 0)
     }
 
     #[inline]
-    fn new(answer: Answer<'a>, kind: EntryKind, age: u32) -> Self {
+    fn new(answer: Answer<'a>, kind: EntryKind, order: Order, age: u32) -> Self {
         let (ttl, authority) = match kind {
             EntryKind::Local => (Ttl::Aged(0), Authority::Local),
             EntryKind::Refreshed | EntryKind::Expiring => (Ttl::Aged(age), Authority::Upstream),
@@ -67,6 +75,7 @@ impl<'a> Held<'a> {
             answer,
             ttl,
             authority,
+            order,
             is_stale: false,
         }
     }
@@ -74,16 +83,13 @@ impl<'a> Held<'a> {
     /// Appends the reply to `query`.
     #[inline]
     pub(crate) fn write(&self, out: &mut Vec<u8>, query: &Query<'_>, transport: Transport) {
-        let note = self.is_stale.then_some(Extended::STALE);
-        dns::write_reply(
-            out,
-            query,
-            transport,
-            &self.answer,
-            self.ttl,
-            note,
-            self.authority,
-        );
+        let presentation = Presentation {
+            ttl: self.ttl,
+            extended: self.is_stale.then_some(Extended::STALE),
+            authority: self.authority,
+            order: self.order,
+        };
+        dns::write_reply(out, query, transport, &self.answer, presentation);
     }
 
     #[inline]
@@ -158,6 +164,7 @@ impl Answers {
         let mut held = Held::new(
             Answer::parse(slot.answer(name))?,
             slot.kind,
+            slot.order(),
             age(slot.expires, slot.ttl, now),
         );
         if is_stale {
@@ -193,6 +200,7 @@ impl Answers {
             held.expires + SAME_EXPIRY > now.saturating_add(entry.expires_in)
                 && held.expires > now
                 && held.answer(name) == entry.answer
+                && held.order() == entry.order
                 && self.voids.check(name, held.epoch).is_some()
         };
         if entry.ttl > 0 && shard.get(place).is_some_and(is_as_good) {
@@ -229,7 +237,12 @@ impl Answers {
             let Some(answer) = Answer::parse(slot.answer(name)) else {
                 continue;
             };
-            let held = Held::new(answer, slot.kind, age(slot.expires, slot.ttl, now));
+            let held = Held::new(
+                answer,
+                slot.kind,
+                slot.order(),
+                age(slot.expires, slot.ttl, now),
+            );
             entries.push(CachedEntry {
                 node: router.into(),
                 view: slot.network(name).to_string(),

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use shardns_proto::dns::{Name, Question};
+use shardns_proto::dns::{Name, Order, Question};
 use shardns_proto::link::{Entry, EntryKind};
 use shardns_server::clock::Now;
 
@@ -91,7 +91,7 @@ impl StaleTerms {
     }
 }
 
-/// Four marks in one byte, which keeps a slot at 48 bytes.
+/// Five marks in one byte, which keeps a slot at 48 bytes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Flags(u8);
 
@@ -100,6 +100,9 @@ impl Flags {
     const CHECKING_DISABLED: u8 = 2;
     const IPV4: u8 = 4;
     const RENEWING: u8 = 8;
+    const ROTATED: u8 = 16;
+    /// The marks that come from the key.
+    const OF_KEY: u8 = Self::DNSSEC_OK | Self::CHECKING_DISABLED | Self::IPV4;
 
     #[inline]
     fn of(key: &Key<'_>) -> Self {
@@ -128,6 +131,10 @@ impl Slot {
     pub(super) fn new(key: &Key<'_>, entry: &Entry<'_>, asked: Now, epoch: Epoch) -> Self {
         let network = Network::of(key.client, entry.scope);
         let prefix = &network.bits.to_be_bytes()[..prefix_len(network.scope)];
+        let mut flags = Flags::of(key);
+        if entry.order == Order::Rotated {
+            flags.0 |= Flags::ROTATED;
+        }
         Self {
             data: [key.question.name.wire(), prefix, entry.answer]
                 .concat()
@@ -138,7 +145,7 @@ impl Slot {
             epoch,
             report_at: 0,
             rtype: key.question.rtype,
-            flags: Flags::of(key),
+            flags,
             scope: network.scope,
             kind: entry.kind,
             credit: 0,
@@ -151,7 +158,7 @@ impl Slot {
     pub(super) fn serves(&self, key: &Key<'_>) -> bool {
         let name = &key.question.name;
         self.rtype == key.question.rtype
-            && self.flags.0 & !Flags::RENEWING == Flags::of(key).0
+            && self.flags.0 & Flags::OF_KEY == Flags::of(key).0
             && self.has_name(name)
             && self.network(name).contains(key.client)
     }
@@ -180,6 +187,15 @@ impl Slot {
     #[inline]
     pub(super) fn answer(&self, name: &Name) -> &[u8] {
         &self.data[name.wire().len() + prefix_len(self.scope)..]
+    }
+
+    #[inline]
+    pub(super) fn order(&self) -> Order {
+        if self.flags.has(Flags::ROTATED) {
+            Order::Rotated
+        } else {
+            Order::Stored
+        }
     }
 
     pub(super) fn question(&self, name: &Name) -> Question {

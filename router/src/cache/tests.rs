@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use shardns_cluster::Scope;
-use shardns_proto::dns::{Question, rtype};
+use shardns_proto::dns::{Order, Question, rtype};
 use shardns_proto::grpc;
 use shardns_proto::link::{Entry, EntryKind};
 use shardns_server::clock::Now;
@@ -51,6 +51,7 @@ fn store(answers: &Answers, key: &Key<'_>, mark: u8, ttl: u32, second: u64) {
         kind: EntryKind::Refreshed,
         ttl,
         expires_in: i64::from(ttl) * 1000,
+        order: Order::Stored,
         stale_for: 100,
         stale_ttl: 30,
         answer: &answer,
@@ -139,6 +140,7 @@ fn an_answer_that_was_on_its_way_during_a_flush_is_not_kept() {
     let epoch = answers.epoch();
     answers.void(&Scope::Name(question.name.clone()));
     let entry = Entry {
+        order: Order::Stored,
         index: 0,
         scope: 0,
         kind: EntryKind::Expiring,

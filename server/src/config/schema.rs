@@ -172,6 +172,8 @@ section! {
         reload serve_stale: bool = true,
         /// How long expired entries are kept.
         reload max_stale: Period = Period::secs(86_400),
+        /// Whether each reply starts its A or AAAA records at another one.
+        reload rotate: bool = true,
         /// Whether popular entries are fetched before they expire.
         reload refresh: bool = true,
         /// A list of names to resolve at start.
