@@ -28,6 +28,8 @@ const MAX_SHARDS: usize = 256;
 const SHARD_HASH_BITS: u32 = 16;
 /// The entries that a sweep removes under one hold of a lock. Removing one costs more than visiting it.
 const SWEEP_SLICE: usize = SLICE / 4;
+/// An entry with a grace is fetched again after this pause, which is 250 to 375 ms.
+const GRACE_PAUSE: Tick = 3;
 /// The room that is left for the answer of each reserved name.
 const RESERVED_ANSWER_BYTES: usize = 32;
 /// A merge allows for 1/16 more keys, which may arrive while it collects them.
@@ -168,6 +170,18 @@ impl Cache {
             ttl,
             expires: millis(expires),
         })
+    }
+
+    /// Records that a refresh has gained the entry no time. If it is popular, look-ups in the 3 s after its expiry
+    /// find it with a [`Grace`](crate::Grace), and go on refreshing it.
+    pub fn grant_grace(&self, key: &Key, now: Millis) {
+        let mut shard = self.shard(key);
+        let Some(id) = shard.find(key) else { return };
+        let slot = &mut shard.slots[id as usize];
+        if slot.has_data() {
+            slot.grant_grace();
+            slot.set_hold(tick(now) + GRACE_PAUSE, HoldCause::Refresh);
+        }
     }
 
     /// Records that no upstream answered, for `ttl` seconds. An answer that expired after `usable_since` stays.

@@ -34,9 +34,20 @@ pub enum Found<'a> {
         expired_for: u32,
         /// An attempt to replace it failed so lately that no other is due.
         failing: bool,
+        /// It has only just expired, and may be given while it is fetched again.
+        grace: Option<Grace>,
     },
     /// The cache holds nothing that can be served.
     Absent,
+}
+
+/// What is being done for an entry in the grace that [`Cache::grant_grace`](crate::Cache::grant_grace) gave it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Grace {
+    /// The caller is to fetch it. Only one caller is told so.
+    Refresh,
+    /// A fetch is under way, or not yet due.
+    Wait,
 }
 
 /// The span for which an entry is fresh.

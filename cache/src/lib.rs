@@ -20,7 +20,7 @@ mod worth;
 
 pub use cache::{Cache, Cursor, Loader, Sizing, Stats};
 pub use clock::{MAX_TTL, Millis};
-pub use entry::{Found, Imported, Lifetime, POPULAR, Place, Record, Verdict};
+pub use entry::{Found, Grace, Imported, Lifetime, POPULAR, Place, Record, Verdict};
 pub use evict::{Policy, Replay};
 pub use index::Activity;
 pub use key::{Key, ViewId};

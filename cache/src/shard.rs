@@ -5,7 +5,7 @@ use shardns_proto::dns::Answer;
 use crate::aging::Aging;
 use crate::blocks::{BLOCK, Expiry, SlotSet};
 use crate::clock::{Millis, TICKS_PER_SECOND, Tick, millis, tick};
-use crate::entry::{Found, Lifetime, MIN_REFRESH_TTL, POPULAR, Record};
+use crate::entry::{Found, Grace, Lifetime, MIN_REFRESH_TTL, POPULAR, Record};
 use crate::evict::{Evictor, Past, Policy};
 use crate::index::Index;
 use crate::key::{self, Key};
@@ -19,6 +19,8 @@ use crate::worth::doublings;
 const INDEX_BYTES: usize = 40;
 /// After a refresh begins, no other begins for this time, which is longer than any attempt lasts.
 const REFRESH_HOLD: Tick = 5 * TICKS_PER_SECOND;
+/// An upstream may show TTL 0 for a second, and then needs time to fetch the name itself.
+const GRACE: Tick = 3 * TICKS_PER_SECOND;
 /// A popular entry is refreshed in the last 1/10 of its life, or in its last second if that is longer.
 const REFRESH_DIVISOR: u32 = 10;
 /// The slots grow by 1/16 at a time, so that little of the budget goes to unused ones.
@@ -142,7 +144,8 @@ impl Shard {
         let window = (slot.ttl() * TICKS_PER_SECOND / REFRESH_DIVISOR).max(TICKS_PER_SECOND);
         let is_late =
             now < slot.expires && slot.expires - now <= window && slot.ttl() >= MIN_REFRESH_TTL;
-        if is_late && slot.uses >= POPULAR && slot.has_data() && slot.hold().until <= now {
+        let is_due = is_late || is_in_grace(slot, now);
+        if is_due && slot.uses >= POPULAR && slot.has_data() && slot.hold().until <= now {
             slot.set_hold(now + REFRESH_HOLD, HoldCause::Refresh);
             return Refresh::Due;
         }
@@ -176,6 +179,10 @@ impl Shard {
                     answer,
                     expired_for,
                     failing: hold.cause == HoldCause::Failure && now < hold.until,
+                    grace: is_in_grace(slot, now).then_some(match refresh {
+                        Refresh::Due => Grace::Refresh,
+                        Refresh::NotDue => Grace::Wait,
+                    }),
                 }
             }
             _ => Found::Absent,
@@ -374,4 +381,10 @@ impl Shard {
             Holding::Standby => &mut self.standby,
         }
     }
+}
+
+/// Whether the entry is popular, has a grace, and has expired so lately that the grace lasts.
+#[inline]
+fn is_in_grace(slot: &Slot, now: Tick) -> bool {
+    now >= slot.expires && now - slot.expires < GRACE && slot.has_grace() && slot.uses >= POPULAR
 }

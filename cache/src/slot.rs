@@ -11,6 +11,8 @@ const TTL_AT: usize = 0;
 const HOLD_AT: usize = 4;
 /// The lowest bit of a stored hold is its cause, because a field of its own would make every entry larger.
 const HOLD_AFTER_FAILURE: u32 = 1;
+/// The top bit of a stored TTL says that the entry has a grace. No TTL is long enough to need that bit.
+const HAS_GRACE: u32 = 1 << 31;
 /// Common allocators put a header of this size before each block.
 const ALLOCATION_HEADER: usize = 8;
 /// Common allocators round each block up to a multiple of this.
@@ -95,7 +97,16 @@ impl Slot {
 
     #[inline]
     pub(crate) fn ttl(&self) -> u32 {
-        self.meta(TTL_AT)
+        self.meta(TTL_AT) & !HAS_GRACE
+    }
+
+    #[inline]
+    pub(crate) fn has_grace(&self) -> bool {
+        self.meta(TTL_AT) & HAS_GRACE != 0
+    }
+
+    pub(crate) fn grant_grace(&mut self) {
+        self.set_meta(TTL_AT, self.ttl() | HAS_GRACE);
     }
 
     #[inline]
@@ -121,7 +132,11 @@ impl Slot {
             HoldCause::Refresh => until & !HOLD_AFTER_FAILURE,
             HoldCause::Failure => until | HOLD_AFTER_FAILURE,
         };
-        let at = usize::from(self.key_len) + HOLD_AT;
+        self.set_meta(HOLD_AT, word);
+    }
+
+    fn set_meta(&mut self, at: usize, word: u32) {
+        let at = usize::from(self.key_len) + at;
         self.data[at..at + size_of::<u32>()].copy_from_slice(&word.to_ne_bytes());
     }
 

@@ -11,6 +11,7 @@ use shardns_server::limits::Grant;
 use shardns_server::observe::record_wait;
 use shardns_server::pool::Buffer;
 
+use super::link_end::fetch_result;
 use super::pace::MAX_OPEN;
 use super::worker::Worker;
 use crate::resolve::{EntryTerms, Miss, Outcome, Request};
@@ -104,7 +105,12 @@ pub(super) fn answer(
             if let Some(question) = batch::name_at(&body, name.at as usize).and_then(question)
                 && let Some(miss) = name.miss.take()
             {
-                let outcome = worker.resolve_for(&responder, view, &question, miss).await;
+                let outcome = worker
+                    .resolve_bulk(view, &question, miss, responder.on_miss())
+                    .await;
+                if let Some(result) = fetch_result(&outcome) {
+                    responder.report_fetch(question.name.placement(), result);
+                }
                 offer(
                     &worker.settings(),
                     terms,

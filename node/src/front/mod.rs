@@ -3,6 +3,7 @@
 mod batch;
 mod dns;
 pub(crate) mod grpc;
+mod landing;
 pub(crate) mod link;
 pub(crate) mod link_end;
 mod pace;

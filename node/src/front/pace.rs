@@ -9,7 +9,8 @@ use tokio::time::timeout;
 
 /// Bulk work has at most `BURST` queries on each worker that are unanswered and younger than `BEAT`. An
 /// upstream that keeps up sets the pace. A distant one gets about 6,000 queries a second, which is enough
-/// for the largest batch within the deadline.
+/// for the largest batch within the deadline. An upstream that drops queries slows the work further,
+/// through its throttle.
 const BURST: usize = 64;
 const BEAT: Duration = Duration::from_millis(10);
 /// The most names that one request has open or queued, so that another's never wait behind more.

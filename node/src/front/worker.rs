@@ -10,13 +10,18 @@ use shardns_proto::link::{BadFrame, OnMiss, Use};
 use shardns_server::Responder;
 use shardns_server::clock::Now;
 use shardns_server::limits::Budget;
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
+use super::landing::{Landing, MAX_LATE};
 use super::link_end::fetch_result;
 use super::pace::Pace;
 use crate::resolve::{Begun, Chase, Fetch, Lookup, Miss, Outcome, Pipeline, Request, Step};
 use crate::settings::Settings;
-use crate::upstream::{Failure, Upstreams, loops};
+use crate::upstream::{Failure, Priority, Upstreams, loops};
+
+/// How often a name of a batch is fetched while its upstream drops queries. That many fit into the batch's deadline.
+const BULK_ROUNDS: usize = 4;
 
 /// How long a client waits for all the names of a chain together, which is ahead of a stub's own 5 s timeout.
 const CHAIN_DEADLINE: Duration = Duration::from_millis(3600);
@@ -38,6 +43,7 @@ pub(crate) struct Worker {
     pub(super) open_queries: Arc<Budget>,
     pub(super) pace: Pace,
     upstreams: Rc<Upstreams>,
+    late_places: Semaphore,
     instance: u64,
 }
 
@@ -48,6 +54,7 @@ impl Worker {
             open_queries: parts.open_queries,
             pace: Pace::new(parts.bulk_misses),
             upstreams: Rc::default(),
+            late_places: Semaphore::new(MAX_LATE),
             instance: parts.instance,
         })
     }
@@ -124,7 +131,7 @@ impl Worker {
         match self.pipeline.look_up(settings, request) {
             Lookup::Done(outcome) => Ok(outcome),
             Lookup::DoneAndRefresh(outcome, fetch) => {
-                self.start(fetch);
+                self.start(fetch, Priority::Client);
                 Ok(outcome)
             }
             Lookup::Miss(miss) => Err(miss),
@@ -137,19 +144,20 @@ impl Worker {
         while !uses.is_empty() {
             let used = Use::take(&mut uses).ok_or(BadFrame)?;
             if let Some(fetch) = self.pipeline.count_uses(&settings, &used, now) {
-                self.start(fetch);
+                self.start(fetch, Priority::Client);
             }
         }
         Ok(())
     }
 
     /// Finishes what [`Self::look_up`] could not.
-    pub(super) async fn resolve(
+    async fn resolve(
         self: &Rc<Self>,
         view: ViewId,
         question: &Question,
         miss: Miss,
         on_miss: OnMiss,
+        priority: Priority,
     ) -> Outcome {
         let request = Request {
             view,
@@ -160,7 +168,7 @@ impl Worker {
             Miss::Alias { chase, miss } => (chase, Some(*miss)),
             miss => {
                 let begun = self.pipeline.begin(&request, miss);
-                let outcome = self.wait(request, begun).await;
+                let outcome = self.wait(request, begun, priority).await;
                 match Chase::start(&self.settings(), &request.at(Now::read()), outcome) {
                     Step::Done(outcome) => return outcome,
                     Step::Follow(chase) => (chase, None),
@@ -189,7 +197,8 @@ impl Worker {
             let outcome = match found {
                 Ok(outcome) => outcome,
                 Err(miss) => {
-                    let wait = self.wait(target, self.pipeline.begin(&target, miss));
+                    let wait =
+                        self.wait(target, self.pipeline.begin(&target, miss), Priority::Client);
                     let waited = timeout(deadline.remaining(), wait).await;
                     waited.unwrap_or_else(|_| {
                         self.pipeline
@@ -213,12 +222,40 @@ impl Worker {
         miss: Miss,
     ) -> Outcome {
         let outcome = self
-            .resolve(view, question, miss, responder.on_miss())
+            .resolve(view, question, miss, responder.on_miss(), Priority::Client)
             .await;
         if let Some(result) = fetch_result(&outcome) {
             responder.report_fetch(question.name.placement(), result);
         }
         outcome
+    }
+
+    /// Like [`Self::resolve`], for a name of a batch. It yields to single queries, and outlasts dropped ones.
+    pub(super) async fn resolve_bulk(
+        self: &Rc<Self>,
+        view: ViewId,
+        question: &Question,
+        mut miss: Miss,
+        on_miss: OnMiss,
+    ) -> Outcome {
+        let mut rounds = 0;
+        loop {
+            let priority = self.bulk_turn(view, question).await;
+            let outcome = self.resolve(view, question, miss, on_miss, priority).await;
+            let request = Request {
+                view,
+                question,
+                now: Now::read(),
+            };
+            rounds += 1;
+            if rounds == BULK_ROUNDS || !self.was_dropped(&request, &outcome) {
+                return outcome;
+            }
+            miss = match self.look_up(&self.settings(), &request, OnMiss::Fetch) {
+                Ok(outcome) => return outcome,
+                Err(miss) => miss,
+            };
+        }
     }
 
     /// Resolves a name of the warm start unless it is cached, and says whether there is an answer now.
@@ -230,20 +267,31 @@ impl Worker {
         {
             return true;
         }
-        let resolve = || {
+        let resolve = async || {
+            let priority = self.bulk_turn(ViewId::default(), question).await;
             let request = Request {
                 view: ViewId::default(),
                 question,
                 now: Now::read(),
             };
-            self.wait(request, self.pipeline.board(&request, &Miss::Absent))
+            self.wait(
+                request,
+                self.pipeline.board(&request, &Miss::Absent),
+                priority,
+            )
+            .await
         };
         self.pace.run(resolve).await.is_answer()
     }
 
-    async fn wait(self: &Rc<Self>, request: Request<'_>, begun: Begun) -> Outcome {
+    async fn wait(
+        self: &Rc<Self>,
+        request: Request<'_>,
+        begun: Begun,
+        priority: Priority,
+    ) -> Outcome {
         if let Some(fetch) = begun.fetch {
-            self.start(fetch);
+            self.start(fetch, priority);
         }
         let waiting = match begun.outcome {
             Ok(outcome) => return outcome,
@@ -265,29 +313,57 @@ impl Worker {
     }
 
     /// Fetches in a task of its own, so that the flight lands even if its first client gives up.
-    fn start(self: &Rc<Self>, fetch: Fetch) {
-        tokio::task::spawn_local(self.clone().fetch(fetch));
+    fn start(self: &Rc<Self>, fetch: Fetch, priority: Priority) {
+        tokio::task::spawn_local(self.clone().fetch(fetch, priority));
     }
 
-    async fn fetch(self: Rc<Self>, fetch: Fetch) {
+    async fn fetch(self: Rc<Self>, fetch: Fetch, priority: Priority) {
         // They are read after the flight began, so that a reload either is seen here or voids the flight.
         let settings = self.pipeline.store.settings.load_full();
-        let flight = &fetch.flight;
-        let result = match settings.route_of(flight.view, &flight.question) {
-            Some(route) => {
-                let result = self
-                    .upstreams
-                    .fetch(route, &settings.trust, &flight.question)
-                    .await;
-                // A query that loops comes back and joins its own flight.
-                if result == Err(Failure::Silent) && flight.askers() > 1 {
-                    loops::check(&self.upstreams, route, &settings.trust, self.instance);
-                }
-                result
-            }
+        let flight = fetch.flight.clone();
+        let Some(route) = settings.route_of(flight.view, &flight.question) else {
             // A reload has taken the view away.
-            None => Err(Failure::Overloaded),
+            let result = Err(Failure::Overloaded);
+            return self.pipeline.land(&settings, fetch, result, Now::read());
         };
-        self.pipeline.land(&settings, fetch, result, Now::read());
+        let trust = &settings.trust;
+        loops::check_suspects(&self.upstreams, route, trust, self.instance);
+        // A query that loops comes back and joins its own flight.
+        let check_loops = || loops::check(&self.upstreams, route, trust, self.instance);
+        let mut landing = Landing::new(
+            &self.pipeline,
+            &settings,
+            &self.late_places,
+            fetch,
+            &check_loops,
+        );
+        let result = self
+            .upstreams
+            .fetch(route, trust, &flight.question, priority, &mut landing)
+            .await;
+        landing.finish(result);
+    }
+
+    /// Waits until the upstream for `question` has room for bulk work.
+    async fn bulk_turn(&self, view: ViewId, question: &Question) -> Priority {
+        let settings = self.pipeline.store.settings.load_full();
+        match settings.route_of(view, question) {
+            Some(route) => Upstreams::bulk_turn(route).await,
+            None => Priority::Bulk(None),
+        }
+    }
+
+    /// Whether `outcome` is the silence of an upstream that is dropping queries.
+    fn was_dropped(&self, request: &Request<'_>, outcome: &Outcome) -> bool {
+        matches!(
+            outcome,
+            Outcome::Error {
+                why: Extended::TIMEOUT,
+                ..
+            }
+        ) && self
+            .settings()
+            .route_of(request.view, request.question)
+            .is_some_and(|route| route.is_losing_queries(Now::read()))
     }
 }

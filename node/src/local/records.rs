@@ -41,6 +41,7 @@ pub(super) fn pack(
         question.rtype.into(),
     ));
     message.metadata.response_code = code;
+    message.metadata.authoritative = true;
     message.answers = answers;
     message.authorities = authorities;
     match Response::parse(&message.to_vec().ok()?, question, ANY_TTL) {

@@ -27,6 +27,8 @@ pub(crate) struct Flight {
     /// It is set ahead of the result, if the cache has kept the answer.
     pub(super) kept: OnceLock<Lifetime>,
     hash: u64,
+    /// Its clients have had their answer, so it takes no askers. It is listed so that it can be voided.
+    is_late: bool,
     askers: AtomicUsize,
 }
 
@@ -35,12 +37,17 @@ impl Flight {
     pub(crate) fn askers(&self) -> usize {
         self.askers.load(Ordering::Relaxed)
     }
+
+    fn is_for(&self, view: ViewId, question: &Question) -> bool {
+        self.view == view && self.question == *question
+    }
 }
 
 /// The duty to ask the upstreams for a flight, and to land it.
 pub(crate) struct Fetch {
     pub(crate) flight: Arc<Flight>,
-    _place: Grant,
+    /// A late flight takes none.
+    _place: Option<Grant>,
 }
 
 /// What came of asking for a flight.
@@ -87,7 +94,7 @@ impl Flights {
         let mut shard = self.shard(hash).lock();
         let mut same_name = shard.get(&hash).into_iter().flatten();
         if let Some(flight) =
-            same_name.find(|flight| flight.view == view && flight.question == *question)
+            same_name.find(|flight| !flight.is_late && flight.is_for(view, question))
         {
             if flight.askers() >= self.max_waiters {
                 Counter::LimitWaiters.add();
@@ -108,13 +115,43 @@ impl Flights {
             result: SetOnce::new(),
             kept: OnceLock::new(),
             hash,
+            is_late: false,
             askers: askers.into(),
         });
         shard.entry(hash).or_default().push(flight.clone());
         Boarding::Started(Fetch {
             flight,
-            _place: place,
+            _place: Some(place),
         })
+    }
+
+    /// Lists a flight for the reply that may come after `fetch` has landed. `None` means that `fetch` was voided.
+    pub(crate) fn expect_late(&self, fetch: &Fetch) -> Option<Fetch> {
+        let first = &fetch.flight;
+        let mut shard = self.shard(first.hash).lock();
+        let same_name = shard.get_mut(&first.hash)?;
+        if !same_name.iter().any(|other| Arc::ptr_eq(other, first)) {
+            return None;
+        }
+        let flight = Arc::new(Flight {
+            view: first.view,
+            question: first.question.clone(),
+            result: SetOnce::new(),
+            kept: OnceLock::new(),
+            hash: first.hash,
+            is_late: true,
+            askers: first.askers().into(),
+        });
+        same_name.push(flight.clone());
+        Some(Fetch {
+            flight,
+            _place: None,
+        })
+    }
+
+    /// Ends a late flight to which no reply came.
+    pub(crate) fn cancel(&self, late: Fetch) {
+        self.land(late, Err(Failure::Silent), |_, _| {});
     }
 
     /// Ends a flight and wakes its waiters. Unless the flight was voided, `store` gets the result before
@@ -133,6 +170,12 @@ impl Flights {
                 .position(|other| Arc::ptr_eq(other, flight))
         {
             same_name.swap_remove(index);
+            if result.is_ok() {
+                // The reply to an older query must not replace this one.
+                same_name.retain(|other| {
+                    !(other.is_late && other.is_for(flight.view, &flight.question))
+                });
+            }
             if same_name.is_empty() {
                 shard.remove(&flight.hash);
             }
@@ -250,6 +293,27 @@ mod tests {
         assert!(matches!(board(&flights, "a.example"), Boarding::Refused));
         land(&flights, fetch);
         start(&flights, "b.example");
+    }
+
+    #[test]
+    fn a_late_flight_takes_no_askers_and_yields_to_a_flush_or_a_newer_answer() {
+        let flights = flights(1, 10);
+        let late = || {
+            let fetch = start(&flights, "a.example");
+            let late = flights.expect_late(&fetch).unwrap();
+            land(&flights, fetch);
+            late
+        };
+        assert!(land(&flights, late()));
+
+        let flushed = late();
+        flights.void(|_, _| true);
+        assert!(!land(&flights, flushed));
+
+        let overtaken = late();
+        let answer = crate::testing::address_answer(&question("a.example"), 60);
+        flights.land(start(&flights, "a.example"), Ok(answer), |_, _| {});
+        assert!(!land(&flights, overtaken));
     }
 
     #[test]

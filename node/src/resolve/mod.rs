@@ -7,6 +7,7 @@ mod entry;
 mod finish;
 mod flights;
 mod flushed;
+mod keep;
 mod outcome;
 mod pipeline;
 mod policy;

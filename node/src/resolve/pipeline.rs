@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shardns_cache::shield::Ruling;
-use shardns_cache::{Found, Key, Millis};
+use shardns_cache::{Found, Grace, Key, Millis};
 use shardns_proto::dns::{CLASS_IN, Extended, Fresh, rcode};
 use shardns_proto::link::Use;
 use shardns_server::clock::Now;
@@ -16,6 +16,7 @@ use shardns_server::observe::Counter;
 
 use super::chase::{self, Chase};
 use super::flights::{Boarding, Fetch, Flight};
+use super::keep::keep;
 use super::outcome::{Origin, Outcome};
 use super::policy;
 use super::request::Request;
@@ -27,6 +28,8 @@ use crate::upstream::{Failure, loops};
 
 /// How long a client waits for a fresh answer while an expired one is held (RFC 8767 5).
 const STALE_AFTER: Duration = Duration::from_millis(1800);
+/// The TTL of an answer in its grace. The new one is a moment away, and RFC 8767 4 forbids TTL 0.
+const GRACE_TTL: u32 = 1;
 
 /// What is known of a request without waiting.
 pub(crate) enum Lookup {
@@ -193,22 +196,19 @@ impl Pipeline {
             }
             let key = Key::new(flight.view, &flight.question);
             match result {
+                // A flood pattern stands for the name, so the name needs no entry of its own.
+                Ok(_) if has_pattern => {
+                    cache.insert(&key, &[], 0, 0, now);
+                }
                 Ok(fresh) => {
-                    // A flood pattern stands for the name, so the name needs no entry of its own.
-                    let ttl = if has_pattern {
-                        0
-                    } else {
-                        chase::lifetime(settings, flight.view, &flight.question, fresh)
-                    };
-                    if let Some(lifetime) =
-                        cache.insert(&key, &fresh.bytes, ttl, flight.askers(), now)
-                    {
+                    let ttl = chase::lifetime(settings, flight.view, &flight.question, fresh);
+                    if let Some(lifetime) = keep(cache, &key, flight, &fresh.bytes, ttl, now) {
                         // A flight lands once.
                         let _ = flight.kept.set(lifetime);
                     }
                 }
                 // These are this node's own trouble, and say nothing of the name.
-                Err(Failure::Overloaded | Failure::Unreachable) => {}
+                Err(Failure::Overloaded | Failure::Unreachable | Failure::Lost) => {}
                 Err(_) => {
                     let stale_for = settings.stale_for(flight.view, &flight.question);
                     let usable_since = now - Millis::from(stale_for) * 1000;
@@ -232,6 +232,12 @@ impl Pipeline {
                     Found::Fresh { refresh, .. } => {
                         Counter::Hits.add();
                         wants_refresh = refresh;
+                    }
+                    Found::Stale {
+                        grace: Some(grace), ..
+                    } => {
+                        Counter::Misses.add();
+                        wants_refresh = grace == Grace::Refresh;
                     }
                     _ => Counter::Misses.add(),
                 }
@@ -345,10 +351,16 @@ fn usable(
             answer,
             expired_for,
             failing,
+            grace,
         } => {
             let limits = settings.stale_limits(request.view, request.question, &answer);
             if expired_for >= limits.seconds {
                 return Err(Miss::Absent);
+            }
+            if grace.is_some() && settings.refresh && !failing {
+                Counter::Stale.add();
+                let ttl = limits.ttl.min(GRACE_TTL);
+                return Ok(Outcome::answer(answer.bytes(), Origin::Stale { ttl }));
             }
             if expired == Expired::Withhold && !failing {
                 return Err(Miss::Expired);

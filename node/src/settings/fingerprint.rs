@@ -1,7 +1,7 @@
 //! A hash of the reloadable settings that all nodes of a cluster must agree on.
 //!
 //! The default upstreams and the paths of files are left out, since they may differ from host to host. No list here has a
-//! meaningful order: the longest zone or subnet wins, and upstreams are ranked by their replies.
+//! meaningful order: the longest zone or subnet wins, and the order of upstreams decides only who is asked first.
 
 use std::collections::BTreeSet;
 

@@ -7,9 +7,9 @@ use anyhow::ensure;
 use shardns_cache::MAX_TTL;
 use shardns_proto::dns::{Name, TtlBounds, rtype};
 use shardns_server::clock::Now;
-use shardns_server::config::{Config, Forward, Period, Upstream, View};
+use shardns_server::config::{Config, Forward, Period, Upstream, UpstreamOrder, View};
 
-use super::system::{is_own_listener, system_upstreams};
+use super::system::{Overlap, overlap, system_upstreams};
 use crate::upstream::{Health, Route, Source};
 
 /// Where one view sends each name.
@@ -70,7 +70,7 @@ impl<'a> RouteBuilder<'a> {
             default,
             zones: HashMap::new(),
         };
-        self.add_zones(&mut routes, &config.forward)?;
+        self.add_zones(&mut routes, &config.forward, config.upstream_order)?;
         Ok(routes)
     }
 
@@ -82,7 +82,9 @@ impl<'a> RouteBuilder<'a> {
             // An inherited rule for the root would hide the view's upstreams.
             routes.zones.remove(Name::ROOT.wire());
         }
-        self.add_zones(&mut routes, &view.forward)?;
+        let order = view.upstream_order.unwrap_or(self.config.upstream_order);
+        routes.default.order = order;
+        self.add_zones(&mut routes, &view.forward, order)?;
         Ok(routes)
     }
 
@@ -91,9 +93,15 @@ impl<'a> RouteBuilder<'a> {
         self.upstreams
     }
 
-    fn add_zones(&mut self, routes: &mut Routes, rules: &[Forward]) -> anyhow::Result<()> {
+    fn add_zones(
+        &mut self,
+        routes: &mut Routes,
+        rules: &[Forward],
+        order: UpstreamOrder,
+    ) -> anyhow::Result<()> {
         for rule in rules {
-            let route = self.route(&rule.upstreams, Some(rule))?;
+            let mut route = self.route(&rule.upstreams, Some(rule))?;
+            route.order = rule.upstream_order.unwrap_or(order);
             routes.zones.insert(route.zone.wire().into(), route);
         }
         Ok(())
@@ -103,7 +111,7 @@ impl<'a> RouteBuilder<'a> {
         let mut healths = Vec::<Arc<Health>>::new();
         for upstream in upstreams {
             ensure!(
-                !is_own_listener(self.config, upstream),
+                overlap(self.config, upstream) != Overlap::Certain,
                 "upstream {upstream} is this node itself: a forwarding loop"
             );
             if !healths.iter().any(|health| health.upstream == *upstream) {
@@ -116,6 +124,9 @@ impl<'a> RouteBuilder<'a> {
             bounds: self.bounds(rule),
             max_stale: self.max_stale(rule),
             source: Source::of(upstreams),
+            order: self.config.upstream_order,
+            timeout: self.config.upstream_timeout.0,
+            max_rate: self.config.upstream_queries_per_second,
         })
     }
 
@@ -150,6 +161,9 @@ impl<'a> RouteBuilder<'a> {
             Some(health) => health.clone(),
             None => Health::new(upstream.clone(), self.now),
         };
+        if overlap(self.config, upstream) == Overlap::Possible {
+            health.suspect_loop();
+        }
         self.upstreams.push(health.clone());
         health
     }

@@ -7,6 +7,8 @@ use shardns_proto::dns::Extended;
 pub(crate) enum Failure {
     /// No upstream replied before the deadline.
     Silent,
+    /// The same, from an upstream that is dropping queries. That says nothing of the name.
+    Lost,
     /// The network or the connection to the upstream gave an error.
     Unreachable,
     /// The upstream replied with an error, such as SERVFAIL or REFUSED.
@@ -20,7 +22,7 @@ pub(crate) enum Failure {
 impl From<Failure> for Extended {
     fn from(failure: Failure) -> Self {
         match failure {
-            Failure::Silent => Self::TIMEOUT,
+            Failure::Silent | Failure::Lost => Self::TIMEOUT,
             Failure::Unreachable => Self::NETWORK,
             Failure::Refused => Self::UPSTREAM_FAILED,
             Failure::Loop => Self::LOOP,

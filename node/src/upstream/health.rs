@@ -3,16 +3,20 @@
 use std::fmt::Display;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI64, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
 use std::time::Duration;
 
 use shardns_proto::grpc::UpstreamStatus;
 use shardns_server::clock::Now;
 use shardns_server::config::Upstream;
 
+use super::throttle::Throttle;
+
 /// After so many failures in a row an upstream is reported as resting. It ranks behind the others
 /// from the first.
 const RESTING_AFTER: u64 = 3;
+/// SERVFAIL for so many domains, with no answer in between, is the upstream's fault and not theirs.
+const BROKEN_DOMAINS: u32 = 5;
 /// How often a failing upstream that is passed over gets a copy of a query.
 const PROBE_EVERY_MS: i64 = 2000;
 /// How often a slower upstream that is passed over gets a real query.
@@ -36,6 +40,12 @@ pub(crate) struct Health {
     /// Smoothed. It is 0 until it is measured, so that each upstream gets tried.
     latency_micros: AtomicU64,
     failures_in_a_row: AtomicU64,
+    /// One bit, picked by a hash, for each domain that has had SERVFAIL since the last answer.
+    failed_domains: AtomicU64,
+    answered_at: AtomicI64,
+    /// Whether its address may be this node's own, which a probe has yet to settle.
+    may_loop: AtomicBool,
+    pub(super) throttle: Throttle,
     attempts: AtomicU64,
     failures: AtomicU64,
     tried_at: AtomicI64,
@@ -58,6 +68,10 @@ impl Health {
             upstream,
             latency_micros: AtomicU64::new(0),
             failures_in_a_row: AtomicU64::new(0),
+            failed_domains: AtomicU64::new(0),
+            answered_at: AtomicI64::new(-1),
+            may_loop: AtomicBool::new(false),
+            throttle: Throttle::default(),
             attempts: AtomicU64::new(0),
             failures: AtomicU64::new(0),
             tried_at: AtomicI64::new(now.millis()),
@@ -71,7 +85,7 @@ impl Health {
     pub(crate) fn status(&self, now: Now) -> UpstreamStatus {
         let state = if self.is_looping(now) {
             "looping"
-        } else if self.failures_in_a_row.load(Relaxed) >= RESTING_AFTER {
+        } else if self.is_resting() {
             "resting"
         } else {
             "healthy"
@@ -90,6 +104,11 @@ impl Health {
             failures_in_a_row: self.failures_in_a_row.load(Relaxed).min(RESTING_AFTER),
             latency_micros: self.latency_micros.load(Relaxed),
         }
+    }
+
+    /// Whether several attempts in a row have failed.
+    pub(super) fn is_resting(&self) -> bool {
+        self.failures_in_a_row.load(Relaxed) >= RESTING_AFTER
     }
 
     /// Whether the last attempt failed.
@@ -122,6 +141,8 @@ impl Health {
     /// Records the answer to a query that was sent at `asked_at`.
     pub(super) fn succeeded(&self, asked_at: Now, now: Now) {
         self.measure(now.since(asked_at), now);
+        self.answered_at.store(now.millis(), Relaxed);
+        self.failed_domains.store(0, Relaxed);
         let failures_before = self.failures_in_a_row.swap(0, Relaxed);
         if failures_before >= RESTING_AFTER {
             tracing::info!(upstream = %self.upstream, "the upstream answers again");
@@ -131,6 +152,21 @@ impl Health {
     /// Records an attempt that gave no answer.
     pub(super) fn failed(&self, why: &dyn Display) {
         self.failures.fetch_add(1, Relaxed);
+        self.count_against(why);
+    }
+
+    /// Records SERVFAIL for a name in the domain with this hash.
+    pub(super) fn could_not_resolve(&self, domain: u64) {
+        self.failures.fetch_add(1, Relaxed);
+        let bit = 1 << (domain % u64::from(u64::BITS));
+        let domains = self.failed_domains.fetch_or(bit, Relaxed) | bit;
+        if domains.count_ones() >= BROKEN_DOMAINS {
+            self.count_against(&"SERVFAIL for many domains");
+        }
+    }
+
+    /// Records that a failure was the upstream's own fault.
+    pub(super) fn count_against(&self, why: &dyn Display) {
         let failures_in_a_row = self.failures_in_a_row.fetch_add(1, Relaxed) + 1;
         if failures_in_a_row == RESTING_AFTER {
             tracing::warn!(upstream = %self.upstream, %why, "the upstream is failing");
@@ -139,9 +175,28 @@ impl Health {
 
     /// Records that nobody waits for an attempt any more. It failed if its reply was overdue.
     pub(super) fn abandoned(&self, asked_at: Now, now: Now) {
-        if now.since(asked_at) >= self.patience() {
-            self.failed(&"no reply");
+        if now.since(asked_at) < self.patience() {
+            return;
         }
+        self.failures.fetch_add(1, Relaxed);
+        // An upstream that has answered since is at work, and it is the name that is slow.
+        if self.answered_at.load(Relaxed) <= asked_at.millis() {
+            self.count_against(&"no reply");
+        }
+    }
+
+    /// Asks for a loop probe with the next query.
+    pub(crate) fn suspect_loop(&self) {
+        self.may_loop.store(true, Relaxed);
+    }
+
+    /// Records that a loop probe was answered by somebody else.
+    pub(super) fn found_not_looping(&self) {
+        self.may_loop.store(false, Relaxed);
+    }
+
+    pub(super) fn may_loop(&self) -> bool {
+        self.may_loop.load(Relaxed)
     }
 
     /// Whether the caller should send this upstream a loop probe.
@@ -223,6 +278,27 @@ mod tests {
         health.succeeded(at(0), at(1));
         assert_eq!(health.status(at(1)).state, "healthy");
         assert_eq!(health.status(at(1)).failures, 3);
+    }
+
+    #[test]
+    fn servfail_counts_against_an_upstream_only_for_many_domains() {
+        let health = health();
+        for domain in (0..4).cycle().take(100) {
+            health.could_not_resolve(domain);
+        }
+        assert!(!health.is_failing());
+        for domain in 4..7 {
+            health.could_not_resolve(domain);
+        }
+        assert!(health.is_resting());
+    }
+
+    #[test]
+    fn silence_does_not_count_against_an_upstream_that_has_answered_since() {
+        let health = health();
+        health.succeeded(at(10), at(20));
+        health.abandoned(at(0), at(3600));
+        assert!(!health.is_failing());
     }
 
     #[test]

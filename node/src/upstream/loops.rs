@@ -3,7 +3,7 @@
 //! A query that loops comes back, joins its own flight and times out. So when a shared flight times
 //! out, each upstream is sent a probe whose name holds this process's instance number. A node of
 //! the cluster that receives it answers with a mark, and the mark, coming back through the
-//! upstream, proves the loop.
+//! upstream, proves the loop. An upstream whose address may be the node's own is probed with its first query.
 
 use std::rc::Rc;
 
@@ -28,8 +28,28 @@ const MARK: &str = "this query came back to the shardns cluster that sent it";
 
 /// Probes those of the route's upstreams that have not been probed lately.
 pub(crate) fn check(upstreams: &Rc<Upstreams>, route: &Route, trust: &Trust, instance: u64) {
+    probe_some(upstreams, route, trust, instance, |_| true);
+}
+
+/// Like [`check`], for the upstreams whose address may be this node's own.
+pub(crate) fn check_suspects(
+    upstreams: &Rc<Upstreams>,
+    route: &Route,
+    trust: &Trust,
+    instance: u64,
+) {
+    probe_some(upstreams, route, trust, instance, Health::may_loop);
+}
+
+fn probe_some(
+    upstreams: &Rc<Upstreams>,
+    route: &Route,
+    trust: &Trust,
+    instance: u64,
+    is_wanted: fn(&Health) -> bool,
+) {
     for health in &route.upstreams {
-        if !health.claim_loop_check(Now::read()) {
+        if !is_wanted(health) || !health.claim_loop_check(Now::read()) {
             continue;
         }
         let Some(question) = probe_question(&route.zone, instance) else {
@@ -68,14 +88,17 @@ fn probe_question(zone: &Name, instance: u64) -> Option<Question> {
 
 async fn probe(upstreams: &Upstreams, health: &Health, query: Query<'_>) {
     let exchange = upstreams.transports.exchange(&health.upstream, query);
-    if let Ok(Ok(Response::Answer(fresh))) = timeout(DEADLINE, exchange).await
-        && has_mark(&fresh)
-    {
+    let Ok(Ok(response)) = timeout(DEADLINE, exchange).await else {
+        return;
+    };
+    if matches!(&response, Response::Answer(fresh) if has_mark(fresh)) {
         health.found_looping(Now::read());
         tracing::error!(
             upstream = %health.upstream,
             "forwarding loop: the upstream sends queries back to this cluster"
         );
+    } else {
+        health.found_not_looping();
     }
 }
 

@@ -1,19 +1,22 @@
 //! Gets an answer out of a route's upstreams.
 //!
 //! `schedule` decides whom to ask and when, from what `health` knows. `fetch` carries that out
-//! through `transport`, which alone touches sockets.
+//! through `transport`, which alone touches sockets, at the rate that `throttle` allows. `ledger` judges
+//! the responses.
 
 mod failure;
 mod fetch;
 mod health;
+mod ledger;
 pub(crate) mod loops;
 mod route;
 mod schedule;
 mod source;
+mod throttle;
 mod transport;
 
 pub(crate) use failure::Failure;
-pub(crate) use fetch::Upstreams;
+pub(crate) use fetch::{Asker, Priority, Upstreams};
 pub(crate) use health::Health;
 pub(crate) use route::Route;
 pub(crate) use source::Source;

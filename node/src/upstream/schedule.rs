@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shardns_server::clock::Now;
-use shardns_server::config::Protocol;
+use shardns_server::config::{Protocol, UpstreamOrder};
 
 use super::failure::Failure;
 use super::health::Health;
+use super::route::Route;
 
 /// Leaves time for SERVFAIL to reach the client within 4 s, before a stub's own 5 s have passed.
 pub(super) const DEADLINE: Duration = Duration::from_millis(3600);
@@ -22,19 +23,30 @@ pub(super) struct Order<'a> {
 }
 
 impl<'a> Order<'a> {
-    /// Puts the best upstream first, unless a slower one is due to be measured again. Upstreams that
-    /// loop are left out.
-    pub(super) fn fastest_first(upstreams: &'a [Arc<Health>], now: Now) -> Self {
-        let mut upstreams: Vec<_> = upstreams
+    /// The upstreams that do not loop, with the best first.
+    pub(super) fn ranked(route: &'a Route, now: Now) -> Vec<&'a Arc<Health>> {
+        let mut upstreams: Vec<_> = route
+            .upstreams
             .iter()
             .filter(|health| !health.is_looping(now))
             .collect();
         // Other workers change the ranks meanwhile, so each is read once.
-        upstreams.sort_by_cached_key(|health| health.rank());
+        match route.order {
+            UpstreamOrder::Fastest => upstreams.sort_by_cached_key(|health| health.rank()),
+            UpstreamOrder::Listed => upstreams.sort_by_cached_key(|health| health.is_resting()),
+        }
+        upstreams
+    }
+
+    /// Puts the best upstream first, unless a slower one is due to be measured again.
+    pub(super) fn of(route: &'a Route, now: Now) -> Self {
+        let mut upstreams = Self::ranked(route, now);
         let mut probe = None;
         for index in 1..upstreams.len() {
             let health = upstreams[index];
-            if !health.claim_turn(now) {
+            // A fallback's speed decides nothing, so it is not measured.
+            let is_spare = route.order == UpstreamOrder::Listed && !health.is_resting();
+            if is_spare || !health.claim_turn(now) {
                 continue;
             }
             if health.is_failing() {
@@ -54,6 +66,8 @@ pub(super) enum Step<'a> {
     Ask { upstream: &'a Health, until: Now },
     /// Wait for the attempts that are running.
     Wait { until: Now },
+    /// The clients' deadline has come. Nobody is asked any more, but a reply may still come.
+    Overdue { until: Now },
     /// End the query.
     GiveUp(Failure),
 }
@@ -66,7 +80,11 @@ pub(super) struct Schedule<'a> {
     /// A retry runs beside the first attempt, so there may be more of these than silent upstreams.
     running_attempts: usize,
     last_failure: Option<Failure>,
+    /// When the clients must have their answer.
     deadline: Now,
+    /// When replies are no longer waited for.
+    end: Now,
+    is_overdue: bool,
 }
 
 struct Asked<'a> {
@@ -76,20 +94,28 @@ struct Asked<'a> {
 
 impl<'a> Schedule<'a> {
     /// Starts a query that tries `upstreams` in the order given.
-    pub(super) fn new(upstreams: Vec<&'a Arc<Health>>, now: Now) -> Self {
+    pub(super) fn new(upstreams: Vec<&'a Arc<Health>>, timeout: Duration, now: Now) -> Self {
         Self {
             untried: upstreams.into_iter(),
             silent: Vec::new(),
             running_attempts: 0,
             last_failure: None,
-            deadline: now + DEADLINE,
+            deadline: now + DEADLINE.min(timeout),
+            end: now + timeout,
+            is_overdue: false,
         }
     }
 
     /// Call this at the start, after each failed attempt, and when the last step's `until` has come.
     pub(super) fn step(&mut self, now: Now) -> Step<'a> {
         if now >= self.deadline {
-            return Step::GiveUp(Failure::Silent);
+            if now >= self.end || self.running_attempts == 0 {
+                return Step::GiveUp(Failure::Silent);
+            }
+            if std::mem::replace(&mut self.is_overdue, true) {
+                return Step::Wait { until: self.end };
+            }
+            return Step::Overdue { until: self.end };
         }
         if let Some(upstream) = self.take_next(now) {
             self.silent.push(Asked { upstream, at: now });
@@ -148,7 +174,12 @@ impl Asked<'_> {
 
 #[cfg(test)]
 mod tests {
+    use shardns_cache::ViewId;
+    use shardns_proto::dns::Name;
+
     use super::*;
+    use crate::settings::Settings;
+    use crate::testing::config;
 
     fn at(millis: u64) -> Now {
         Now::from_millis(millis)
@@ -164,13 +195,25 @@ mod tests {
         all
     }
 
+    fn route(all: &[Arc<Health>]) -> Route {
+        let settings = Settings::load(&config(), None, at(0)).unwrap();
+        Route {
+            upstreams: all.to_vec(),
+            ..settings
+                .route(ViewId::default(), &Name::ROOT)
+                .unwrap()
+                .clone()
+        }
+    }
+
     fn index_of(all: &[Arc<Health>], upstream: &Health) -> usize {
         let is_it = |health: &Arc<Health>| health.upstream == upstream.upstream;
         all.iter().position(is_it).unwrap()
     }
 
     fn order(all: &[Arc<Health>], millis: u64) -> Vec<usize> {
-        let order = Order::fastest_first(all, at(millis)).upstreams;
+        let route = route(all);
+        let order = Order::of(&route, at(millis)).upstreams;
         order.iter().map(|health| index_of(all, health)).collect()
     }
 
@@ -180,13 +223,14 @@ mod tests {
                 format!("ask {} until {}", index_of(all, upstream), until.millis())
             }
             Step::Wait { until } => format!("wait until {}", until.millis()),
+            Step::Overdue { until } => format!("overdue until {}", until.millis()),
             Step::GiveUp(failure) => format!("{failure:?}"),
         }
     }
 
     /// Every step of a query to which nobody replies.
     fn steps_in_silence(all: &[Arc<Health>]) -> Vec<String> {
-        let mut schedule = Schedule::new(all.iter().collect(), at(0));
+        let mut schedule = Schedule::new(all.iter().collect(), DEADLINE, at(0));
         let mut now = at(0);
         let mut steps = Vec::new();
         loop {
@@ -231,7 +275,7 @@ mod tests {
     #[test]
     fn a_failure_moves_on_at_once_and_the_last_one_is_reported() {
         let all = upstreams(&["udp", "udp"]);
-        let mut schedule = Schedule::new(all.iter().collect(), at(0));
+        let mut schedule = Schedule::new(all.iter().collect(), DEADLINE, at(0));
         assert_eq!(describe(&all, schedule.step(at(0))), "ask 0 until 400");
         schedule.failed(&all[0], Failure::Unreachable);
         assert_eq!(describe(&all, schedule.step(at(5))), "ask 1 until 1505");
@@ -242,11 +286,27 @@ mod tests {
     #[test]
     fn a_failed_retry_leaves_the_first_attempt_its_time() {
         let all = upstreams(&["udp"]);
-        let mut schedule = Schedule::new(all.iter().collect(), at(0));
+        let mut schedule = Schedule::new(all.iter().collect(), DEADLINE, at(0));
         assert_eq!(describe(&all, schedule.step(at(0))), "ask 0 until 1500");
         assert_eq!(describe(&all, schedule.step(at(1500))), "ask 0 until 3000");
         schedule.failed(&all[0], Failure::Refused);
         assert_eq!(describe(&all, schedule.step(at(1510))), "wait until 3600");
+    }
+
+    #[test]
+    fn after_the_deadline_nobody_is_asked_and_a_reply_is_still_awaited() {
+        let all = upstreams(&["udp"]);
+        let mut schedule = Schedule::new(all.iter().collect(), Duration::from_secs(10), at(0));
+        let steps = [0, 3600, 5000, 10_000].map(|millis| describe(&all, schedule.step(at(millis))));
+        assert_eq!(
+            steps,
+            [
+                "ask 0 until 1500",
+                "overdue until 10000",
+                "wait until 10000",
+                "Silent"
+            ]
+        );
     }
 
     #[test]
@@ -255,7 +315,8 @@ mod tests {
         all[0].found_looping(at(0));
         assert_eq!(order(&all, 0), [1]);
         all[1].found_looping(at(0));
-        let mut schedule = Schedule::new(Order::fastest_first(&all, at(0)).upstreams, at(0));
+        let route = route(&all);
+        let mut schedule = Schedule::new(Order::of(&route, at(0)).upstreams, DEADLINE, at(0));
         assert_eq!(describe(&all, schedule.step(at(0))), "Loop");
     }
 
@@ -277,7 +338,8 @@ mod tests {
         all[0].failed(&"REFUSED");
         all[1].succeeded(at(0), at(500));
         let probe = |millis| {
-            let order = Order::fastest_first(&all, at(millis));
+            let route = route(&all);
+            let order = Order::of(&route, at(millis));
             assert_eq!(index_of(&all, order.upstreams[0]), 1);
             order.probe.map(|health| index_of(&all, health))
         };

@@ -46,6 +46,8 @@ pub enum Response {
     FormatError,
     /// SERVFAIL, REFUSED or another code that says nothing about the name.
     Failed(u16),
+    /// The server does not recurse, and has given a referral or nothing in place of an answer.
+    Referral,
 }
 
 /// An answer in the entry format.
@@ -119,6 +121,7 @@ impl Response {
             .find(|record| record.rtype == rtype::OPT)
             .map_or(0, |opt| opt.ttl.to_be_bytes()[0]);
         match (u16::from(upper_bits) << 4) | (flags & flag::RCODE) {
+            rcode::NOERROR if is_referral(flags, &records) => Ok(Self::Referral),
             code @ (rcode::NOERROR | rcode::NXDOMAIN | rcode::YXDOMAIN) => {
                 let content = select(&mut records, &names, question);
                 if age > 0 {
@@ -177,6 +180,16 @@ fn read_records<'a>(
         }
     }
     Ok(records)
+}
+
+/// Whether a response without an error says only that its server will not look for the answer (RFC 2308 2.2).
+fn is_referral(flags: u16, records: &[Record<'_>]) -> bool {
+    let is_conclusive = |record: &Record<'_>| match record.section {
+        Section::Answer => true,
+        Section::Authority => record.rtype == rtype::SOA,
+        Section::Additional => false,
+    };
+    flags & (flag::RA | flag::AA) == 0 && !records.iter().any(is_conclusive)
 }
 
 /// Drops the records that a client must not get, gathers the addresses, and says whether there is data of the type

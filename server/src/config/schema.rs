@@ -39,6 +39,12 @@ section! {
         reload allow: Vec<Subnet> = Subnet::private(),
         /// The resolvers that are asked on a miss. They default to those in `resolv_conf`.
         reload upstreams: Vec<Upstream> = Vec::new(),
+        /// Which upstream is asked first.
+        reload upstream_order: UpstreamOrder = UpstreamOrder::Fastest,
+        /// How long an upstream's reply is waited for. One that comes after the client's deadline is still cached.
+        reload upstream_timeout: Period = Period::secs(10),
+        /// How many queries a node sends to each upstream in a second.
+        reload upstream_queries_per_second: Option<u32> = None,
         /// The file that gives the upstreams if `upstreams` is empty.
         reload resolv_conf: PathBuf = "/etc/resolv.conf".into(),
         /// A PEM file of the only authorities to trust for encrypted upstreams.
@@ -92,6 +98,16 @@ section! {
     }
 }
 
+/// Which of several upstreams is asked first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum UpstreamOrder {
+    /// The fastest of those that work.
+    Fastest,
+    /// The first in the list that works.
+    Listed,
+}
+
 /// Upstreams for one zone.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -101,6 +117,8 @@ pub struct Forward {
     pub zone: Domain,
     /// The resolvers that are asked for names in the zone.
     pub upstreams: Vec<Upstream>,
+    /// Overrides `upstream_order` in the zone.
+    pub upstream_order: Option<UpstreamOrder>,
     /// Overrides `cache.min_ttl` in the zone.
     pub min_ttl: Option<Period>,
     /// Overrides `cache.max_ttl` in the zone.
@@ -123,6 +141,8 @@ pub struct View {
     /// The view's own upstreams. If there are none, it uses the top-level ones.
     #[serde(default)]
     pub upstreams: Vec<Upstream>,
+    /// Overrides `upstream_order` for the view's upstreams and its own zones.
+    pub upstream_order: Option<UpstreamOrder>,
     /// The view's own forwarded zones, which override top-level ones of the same name.
     #[serde(default)]
     pub forward: Vec<Forward>,
@@ -351,7 +371,7 @@ pub enum LogFormat {
     Json,
 }
 
-without_paths!(Forward, View, Policy, LogLevel, LogFormat);
+without_paths!(UpstreamOrder, Forward, View, Policy, LogLevel, LogFormat);
 
 impl Paths for LocalZone {
     fn resolve_paths(&mut self, folder: &Path) {
@@ -404,6 +424,7 @@ mod tests {
         "192.0.2.1",
         "[192.0.2.1]",
         "lru",
+        "listed",
         "debug",
         "json",
         "[{zone: example, upstreams: []}]",

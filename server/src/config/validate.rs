@@ -1,6 +1,7 @@
 //! The rules for a configuration that span keys, or that the keys' types do not express.
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 
 use shardns_proto::is_member_name;
 
@@ -12,6 +13,8 @@ use super::values::Period;
 /// Views are matched by a scan on every query.
 const MAX_VIEWS: usize = 255;
 const MAX_UPSTREAMS: usize = 16;
+/// In milliseconds. A shorter wait fails healthy upstreams, and no resolver works on a query for longer.
+const UPSTREAM_TIMEOUTS: RangeInclusive<u128> = 500..=30_000;
 const MAX_STANDBY_PERCENT: u8 = 50;
 const MAX_HOT_ANSWERS: usize = 1 << 20;
 const MEBIBYTE: u64 = 1 << 20;
@@ -52,6 +55,11 @@ fn validate_ranges(config: &Config) -> Result<(), Violation> {
         (1..=MAX_THREADS).contains(&config.workers()),
         "threads",
         format!("must be 1 to {MAX_THREADS}"),
+    )?;
+    require(
+        UPSTREAM_TIMEOUTS.contains(&config.upstream_timeout.0.as_millis()),
+        "upstream_timeout",
+        "must be 500ms to 30s",
     )?;
     require(
         cache.max_memory.0 >= MEBIBYTE,
@@ -103,6 +111,9 @@ fn validate_above_zero(config: &Config) -> Result<(), Violation> {
     let millis = |period: Period| period.0.as_millis();
     if let Some(entries) = cache.max_entries {
         above_zero("cache.max_entries", entries)?;
+    }
+    if let Some(rate) = config.upstream_queries_per_second {
+        above_zero("upstream_queries_per_second", rate)?;
     }
     above_zero("cache.hot_names_per_second", cache.hot_names_per_second)?;
     if let Some(interval) = cache.snapshot_interval.0 {

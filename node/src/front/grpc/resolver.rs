@@ -120,7 +120,9 @@ async fn resolve(
     }
     let resolve = async |(result, miss): (&mut Resolution, Miss)| {
         if let Some(question) = &question(result.index) {
-            let outcome = worker.resolve(view, question, miss, OnMiss::Fetch).await;
+            let outcome = worker
+                .resolve_bulk(view, question, miss, OnMiss::Fetch)
+                .await;
             *result = resolution(result.index, question, &outcome);
         }
     };
