@@ -87,7 +87,9 @@ fn every_captured_answer_comes_out_with_the_same_records(layout: Layout) {
             .values()
             .filter_map(|answers| answers.get(round))
         {
-            let body = bytes[2..].to_vec();
+            // Many captures are referrals, which are passed on only from an upstream that sets RA.
+            let mut body = bytes[2..].to_vec();
+            body[1] |= 0x80;
             upstream.script(move |request| {
                 Action::raw([&request.message.id.to_be_bytes()[..], &body].concat())
             });
