@@ -2,11 +2,11 @@
 
 use std::net::{Ipv6Addr, SocketAddrV6};
 
-use cluster_tests::{Layout, Netns, Query, Spec, Upstream, address_of, both_ways, wait_for};
+use cluster_tests::{Layout, Netns, Query, Spec, Upstream, address_of, every_layout, wait_for};
 
 use crate::support::assert_servfail;
 
-both_ways!(
+every_layout!(
     #[ignore = "needs root and iproute2"]
     an_interface_may_have_any_name,
     #[ignore = "needs root, iproute2 and iptables"]

@@ -5,11 +5,11 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use cluster_tests::dns::ResponseCode;
-use cluster_tests::{Action, Gate, Layout, Query, Spec, Upstream, both_ways, wait_for};
+use cluster_tests::{Action, Gate, Layout, Query, Spec, Upstream, every_layout, wait_for};
 
 use crate::support::{NEW, OLD, SHORT, always, assert_servfail, outlive};
 
-both_ways!(
+every_layout!(
     a_popular_name_does_not_wait_and_its_grace_is_bounded,
     there_is_no_grace_without_serve_stale,
     ttl_0_leaves_only_the_same_data_for_stale_use,

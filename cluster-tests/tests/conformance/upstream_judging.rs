@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 use cluster_tests::dns::{Message, RData, RecordType, ResponseCode, name, names, record};
 use cluster_tests::{
     Action, Client, Gate, Layout, Query, Request, Site, Spec, Transport, Upstream, address_of,
-    both_ways, wait_for,
+    every_layout, wait_for,
 };
 use hickory_proto::rr::rdata::NS;
 
 use crate::support::{NEW, OLD, always, assert_servfail, hold_slow};
 
-both_ways!(
+every_layout!(
     an_upstream_that_does_not_recurse_has_failed,
     servfail_is_the_names_fault_until_it_is_general,
     a_late_reply_is_cached_unless_it_was_flushed,

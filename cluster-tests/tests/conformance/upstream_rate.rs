@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use cluster_tests::dns::names;
-use cluster_tests::{Action, Layout, Site, Spec, Transport, Upstream, address_of, both_ways};
+use cluster_tests::{Action, Layout, Site, Spec, Transport, Upstream, address_of, every_layout};
 
-both_ways!(
+every_layout!(
     a_batch_slows_down_for_an_upstream_that_drops_queries,
     the_cap_holds_and_single_queries_pass_a_batch,
 );
