@@ -7,7 +7,7 @@ use cluster_tests::dns::{
     Client, Message, RecordType, ResponseCode, cname, name, opaque, record, soa, wire,
 };
 use cluster_tests::{
-    Address, Layout, Query, Request, Signal, Site, Spec, Transport, Upstream, every_layout,
+    Address, Layout, Query, Reply, Request, Signal, Site, Spec, Transport, Upstream, every_layout,
     wait_for,
 };
 
@@ -32,6 +32,22 @@ fn alias_to(request: &Request, target: &str) -> Message {
         request.record(600, cname(target)),
         record(target, 600, FORGED),
     ])
+}
+
+/// Asks twice over UDP and once over TCP. A router must not keep a joined answer, since it would not see a flush
+/// of the chain's later names.
+fn joined_replies(site: &Site, query: &Query) -> [Reply; 3] {
+    let router_hits = || {
+        (site.layout == Layout::ThroughRouter).then(|| site.metric("shardns_hot_answer_hits_total"))
+    };
+    let before = router_hits();
+    let replies = [
+        site.udp().ask(query),
+        site.udp().ask(query),
+        site.tcp().ask(query),
+    ];
+    assert_eq!(router_hits(), before, "the router has kept {query:?}");
+    replies
 }
 
 fn start(layout: Layout, public: &Upstream, corp: &Upstream) -> Site {
@@ -78,7 +94,7 @@ fn a_target_is_resolved_by_its_own_route(layout: Layout) {
         ("back.example", 2, NEW),
     ] {
         assert_eq!(batch_value(&site, host), address, "{host}");
-        for reply in miss_and_hits(&site, &Query::a(host)) {
+        for reply in joined_replies(&site, &Query::a(host)) {
             assert_eq!(reply.code(), ResponseCode::NoError, "{reply:?}");
             assert_eq!(reply.addresses(), [address], "{reply:?}");
             assert_eq!(reply.answers.len(), aliases + 1, "{reply:?}");
@@ -103,7 +119,7 @@ fn a_target_is_resolved_by_its_own_route(layout: Layout) {
         ("dangling.example", "corp.test"),
         ("hidden.example", "onion"),
     ] {
-        for reply in miss_and_hits(&site, &Query::a(host)) {
+        for reply in joined_replies(&site, &Query::a(host)) {
             assert_eq!(reply.code(), ResponseCode::NXDomain, "{reply:?}");
             assert_eq!(types(&reply.answers), [5]);
             assert_eq!(reply.authorities[0].name, name(zone));
@@ -173,7 +189,7 @@ fn ad_needs_every_part_and_signatures_stay_with_their_aliases(layout: Layout) {
     let site = start(layout, &public, &corp);
     for label in ["both", "first", "second", "wild"] {
         let query = Query::a(&format!("{label}.example")).edns().dnssec_ok();
-        for reply in miss_and_hits(&site, &query) {
+        for reply in joined_replies(&site, &query) {
             assert_eq!(
                 reply.authentic_data,
                 matches!(label, "both" | "wild"),
