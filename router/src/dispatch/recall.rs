@@ -15,8 +15,9 @@ use crate::cache::{Held, Key, Wanted, renewal_window};
 
 /// With more renewals than this waiting for their turn, further entries are left to expire.
 const MAX_WAITING: usize = 4096;
-/// The first request for an entry makes its owner fetch it. The next follows after this, which then doubles.
-const FIRST_PAUSE: Duration = Duration::from_millis(200);
+/// The first request for an entry makes its owner fetch it. The next follows after this, which then doubles,
+/// but is never more than half of the time that is left.
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub(super) struct Recall {
@@ -79,11 +80,11 @@ impl Recall {
             entry,
             renewal.asked,
         );
-        let pause = renewal.pause;
-        if (pause.as_millis() as i64..=renewal_window(entry.ttl) + 1000).contains(&entry.expires_in)
-        {
-            renewal.asked.at = now + pause;
-            renewal.pause *= 2;
+        // The owner's window is the same, but may begin later by the delay of the link.
+        if (1..=renewal_window(entry.ttl) + 1000).contains(&entry.expires_in) {
+            let half_left = Duration::from_millis(entry.expires_in as u64 / 2);
+            renewal.asked.at = now + renewal.pause.min(half_left);
+            renewal.pause = renewal.pause.saturating_mul(2);
             self.wait(renewal);
         }
     }
