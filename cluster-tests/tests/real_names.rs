@@ -18,7 +18,8 @@ const WHOLE_LIST: Duration = Duration::from_secs(600);
 #[ignore = "needs nsd, dig, dnsperf and SHARDNS_TEST_DATA"]
 fn each_name_is_fetched_once_and_every_client_gets_its_address() {
     let list = fs::read_to_string(test_data(LIST)).expect("the list of names");
-    let names: Vec<_> = list.lines().collect();
+    // The list has one name that no resolver may send upstream (RFC 9462).
+    let names = Vec::from_iter(list.lines().filter(|name| *name != "resolver.arpa"));
     let expected: BTreeSet<_> = names
         .iter()
         .map(|name| format!("{name}\t{}", address_of(name)))
@@ -55,7 +56,7 @@ fn each_name_is_fetched_once_and_every_client_gets_its_address() {
     let output = output_of(
         binary("shardns")
             .args(["query", "--server", &server, "-f"])
-            .arg(test_data(LIST)),
+            .arg(router.write("names", names.join("\n"))),
     );
     assert_same(output.lines().map(String::from).collect(), &expected);
     assert_eq!(nsd.queries(), names.len(), "upstream queries at the end");

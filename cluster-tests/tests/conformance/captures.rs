@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fs;
 
 use cluster_tests::dns::{Message, Record, RecordType, ResponseCode};
-use cluster_tests::{Action, Layout, Query, Transport, Upstream, every_layout, test_data};
+use cluster_tests::{Action, Layout, Query, Spec, Transport, Upstream, every_layout, test_data};
 use hickory_proto::op::{MessageType, OpCode};
 
 every_layout!(
@@ -81,7 +81,7 @@ fn every_captured_answer_comes_out_with_the_same_records(layout: Layout) {
     // Different answers to one question need an empty cache each.
     let (upstream, mut wrong) = (Upstream::start(), Vec::new());
     for round in 0..by_question.values().map(Vec::len).max().unwrap_or(0) {
-        let site = layout.start(&upstream);
+        let site = layout.start_with(|| Spec::node(&upstream).set("cache.rotate", false));
         let client = site.tcp();
         for (bytes, sent) in by_question
             .values()

@@ -18,7 +18,7 @@ const STREAM_ZONE: &str = ".stream.example";
 const WILDCARDS: usize = 4096;
 const HOST_PREFIXES: [&str; 8] = ["www", "api", "cdn", "mail", "static", "img", "app", "login"];
 /// Resolvers answer these themselves (RFC 6303, RFC 6761), so they would never reach the upstream.
-const SPECIAL_ZONES: &str = "example invalid local localhost onion test home.arpa ip6.arpa 0.in-addr.arpa \
+const SPECIAL_ZONES: &str = "example invalid local localhost onion test home.arpa resolver.arpa ip6.arpa 0.in-addr.arpa \
     127.in-addr.arpa 255.in-addr.arpa 2.0.192.in-addr.arpa 100.51.198.in-addr.arpa 113.0.203.in-addr.arpa";
 
 /// Distinct names, the most popular first.
