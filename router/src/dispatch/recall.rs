@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use shardns_proto::dns::CLASS_IN;
-use shardns_proto::link::Entry;
+use shardns_proto::link::{Entry, EntryKind};
 use shardns_server::clock::Now;
 use shardns_server::observe::Counter;
 
@@ -81,7 +81,8 @@ impl Recall {
             renewal.asked,
         );
         // The owner's window is the same, but may begin later by the delay of the link.
-        if (1..=renewal_window(entry.ttl) + 1000).contains(&entry.expires_in) {
+        let is_old = (1..=renewal_window(entry.ttl) + 1000).contains(&entry.expires_in);
+        if is_old && entry.kind == EntryKind::Refreshed {
             let half_left = Duration::from_millis(entry.expires_in as u64 / 2);
             renewal.asked.at = now + renewal.pause.min(half_left);
             renewal.pause = renewal.pause.saturating_mul(2);
