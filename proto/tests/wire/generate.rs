@@ -70,6 +70,7 @@ pub(crate) fn response(rng: &mut SmallRng, query: &Message) -> Message {
         response.metadata.authoritative,
         response.metadata.authentic_data,
     ) = rng.random();
+    response.metadata.recursion_available = true;
     (response.queries, response.edns) = (query.queries.clone(), query.edns.clone());
     let (mut owner, rtype) = (
         query.queries[0].name().clone(),
