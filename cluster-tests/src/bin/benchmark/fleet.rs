@@ -70,7 +70,10 @@ impl Fleet for Nodes {
     }
 
     fn entries(&self, index: usize) -> Result<usize> {
-        Ok(product::entries(&self.service.behind[index])? as usize)
+        // Standby copies take their room from the same bound.
+        let node = &self.service.behind[index];
+        let copies = product::metric(node, "shardns_cache_standby_entries")?;
+        Ok((product::entries(node)? + copies) as usize)
     }
 
     fn restart(&mut self, index: usize) -> Result<()> {
