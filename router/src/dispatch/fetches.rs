@@ -151,9 +151,7 @@ impl Fetches {
         }
         let have_peers_fetched = self.answered > record.answered_then;
         let is_at_work = self.recent.len() == AT_WORK && now < self.recent[0] + EVIDENCE_LASTS;
-        // A cached failure may be of a fetch for another router. Half of the budget is kept from those.
-        let may_have_failed = self.spent < FULL_BUDGET / 2;
-        let streak = if is_at_work && (has_just_failed || may_have_failed) {
+        let streak = if is_at_work && has_just_failed {
             0
         } else if have_peers_fetched {
             SHORT_STREAK
