@@ -26,13 +26,11 @@ fn members_with_certificates_join_route_and_hand_over() {
     let (upstream, certs) = (Upstream::start(), Certs::make());
     let mut cluster = secured(&certs, &upstream, 2);
     let queries = || names(50, "example").into_iter().map(|name| Query::a(&name));
-    let before: Vec<_> = cluster
-        .router()
-        .udp()
-        .ask_all(queries())
-        .iter()
-        .map(|reply| reply.address())
-        .collect();
+    let addresses = |cluster: &Cluster| {
+        let replies = cluster.router().udp().ask_all(queries());
+        Vec::from_iter(replies.iter().map(|reply| reply.address()))
+    };
+    let before = addresses(&cluster);
 
     assert!(
         administer(&cluster.nodes[0], &certs, &["status"])
@@ -41,13 +39,7 @@ fn members_with_certificates_join_route_and_hand_over() {
     );
     administer(&cluster.nodes[0], &certs, &["drain", "node-1"]).success();
     cluster.nodes[1].wait_exit().success();
-    let after: Vec<_> = cluster
-        .router()
-        .udp()
-        .ask_all(queries())
-        .iter()
-        .map(|reply| reply.address())
-        .collect();
+    let after = addresses(&cluster);
     assert_eq!((after, upstream.total()), (before, 50));
     for key in ["ca.key", "node.key", "router.key", "admin.key", "dns.key"] {
         assert_eq!(
